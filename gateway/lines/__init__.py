@@ -1,0 +1,1 @@
+"""What carries bytes, and the arbiter that shares it out."""

@@ -1,0 +1,1 @@
+"""Bytes to values and back, in both roles. No I/O, no clock, no asyncio."""

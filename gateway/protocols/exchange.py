@@ -1,0 +1,80 @@
+"""What a codec gives a line: exchanges for the master's side, a parser for the slave's."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Hashable
+from dataclasses import dataclass
+from enum import Enum, auto
+from typing import Generic, Protocol, Self, TypeVar
+
+T = TypeVar("T")
+T_co = TypeVar("T_co", covariant=True)
+
+
+@dataclass(frozen=True, slots=True)
+class Found(Generic[T]):
+    """A reply at `data[start:end]`. It is `refused` if it is an exception or a NAK."""
+
+    value: T
+    start: int
+    end: int
+    refused: bool = False
+
+
+class Wait(Enum):
+    """No reply yet."""
+
+    START = auto()  # nothing heard so far looks like the reply
+    REST = auto()  # the reply has begun, so the timeout counts from its latest byte
+
+
+class Exchange(ABC, Generic[T]):
+    """One request, which knows how to recognise its reply."""
+
+    __slots__ = ()
+
+    #: Equal for identical reads. None makes it a write: never shared, cached or repeated unasked.
+    key: Hashable | None = None
+    #: The longest reply in bytes. With 0 none is expected, and the exchange gives `unanswered()`.
+    max_reply: int = 256
+
+    @abstractmethod
+    def frame(self) -> bytes:
+        """The bytes to send. Called once for each attempt."""
+
+    @abstractmethod
+    def find_reply(self, data: bytes, quiet: bool) -> Found[T] | Wait:
+        """Look for the reply, amid noise, in all that was heard since the request.
+
+        Called whenever bytes arrive, and with `quiet` once the line has fallen silent. Raises a
+        FrameError if all there is so far is a bad reply; a good one may still follow it.
+        """
+
+    def unanswered(self) -> T:
+        """The result of an exchange that expects no reply."""
+        raise TypeError(f"{type(self).__name__} expects a reply")
+
+    def merged(self, other: Self) -> Self | None:
+        """One read that covers both, if they overlap or adjoin and fit one frame."""
+        return None
+
+    def share_of(self, merged: Self, value: T) -> T:
+        """This read's part of the reply to `merged`."""
+        raise TypeError(f"{type(self).__name__} does not merge")
+
+
+class RequestParser(Protocol[T_co]):
+    """Cuts a stream into requests. How the stream arrives in pieces makes no difference."""
+
+    @property
+    def pending(self) -> bool:
+        """Whether it holds the beginning of a frame."""
+
+    def feed(self, data: bytes) -> list[T_co]:
+        """Take bytes and return the requests that they complete.
+
+        A parser for a serial line skips noise and never raises. One for a TCP stream raises a
+        FrameError when the stream is out of step, and the connection is then closed.
+        """
+
+    def silence(self) -> list[T_co]:
+        """The line fell silent: return requests that only silence ends, and forget the rest."""

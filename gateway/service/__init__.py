@@ -1,0 +1,1 @@
+"""Builds the running whole from a configuration."""

@@ -1,0 +1,1 @@
+"""Devices to try things on, for the demo, the simulate command and the tests."""

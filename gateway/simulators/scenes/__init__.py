@@ -1,0 +1,1 @@
+"""The parts of the demo plant: each starts simulators and gives their configuration."""
