@@ -2,14 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+import difflib
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
+from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationInfo
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidationInfo,
+    model_validator,
+)
 
 if TYPE_CHECKING:
+    from gateway.config.endpoints import Endpoint
     from gateway.config.root import Config
 
 Key = tuple[str | int, ...]
@@ -26,6 +37,26 @@ def _beside_the_file(path: Path, info: ValidationInfo) -> Path:
     return folder / path
 
 
+def suggestion(word: str, choices: Collection[str]) -> str:
+    """The end of a message about an unknown word: the nearest choice, or else the first few."""
+    if close := difflib.get_close_matches(word.lower(), choices, 1):
+        return f'; did you mean "{close[0]}"?'
+    return f"; the choices are {', '.join(sorted(choices)[:40])}" if choices else ""
+
+
+def resolve_name(section: str, name: str, info: ValidationInfo) -> str:
+    """For a validator: the name as `[section.NAME]` spells it, in whatever case it was given."""
+    if not info.context:
+        return name
+    known: Collection[str] = info.context["names"].get(section, ())
+    if name in known:
+        return name
+    alike = [each for each in known if each.casefold() == name.strip().casefold()]
+    if len(alike) != 1:
+        raise ValueError(f"there is no [{section}.{name}]{suggestion(name, known)}")
+    return alike[0]
+
+
 #: For a Literal or an enum of lower-case words, as in `Annotated[Table, AnyCase]`.
 AnyCase = BeforeValidator(lambda value: value.strip().lower() if isinstance(value, str) else value)
 #: An integer; plain `int` would take `true` for 1.
@@ -35,6 +66,8 @@ Word = Annotated[Whole, Field(ge=0, le=0xFFFF)]
 Milliseconds = Annotated[float, Field(ge=0, le=86_400_000), BeforeValidator(_not_a_switch)]
 #: A file name, taken from the folder of the configuration file unless it is absolute.
 FileName = Annotated[Path, AfterValidator(_beside_the_file)]
+LineName = Annotated[str, AfterValidator(lambda name, info: resolve_name("lines", name, info))]
+DeviceName = Annotated[str, AfterValidator(lambda name, info: resolve_name("devices", name, info))]
 
 
 class Model(BaseModel):
@@ -43,6 +76,14 @@ class Model(BaseModel):
     model_config = ConfigDict(
         extra="forbid", frozen=True, use_attribute_docstrings=True, defer_build=True
     )
+
+    @model_validator(mode="before")
+    @classmethod
+    def _keys_in_any_case(cls, table: Any) -> Any:
+        if not isinstance(table, dict):
+            return table
+        lowered = {str(key).lower(): value for key, value in table.items()}
+        return lowered if len(lowered) == len(table) else table
 
 
 class Ref(NamedTuple):
@@ -64,15 +105,31 @@ class Problem:
     warning: bool = False
 
 
+class Role(StrEnum):
+    """What the gateway is on a line. A line has one role."""
+
+    MASTER = "master"
+    SLAVE = "slave"
+    PIPE = "raw pipe"
+
+
 class Section(Model):
     """A table from which one running part of the gateway is built."""
 
     def uses(self, config: Config) -> Iterable[Ref]:
-        """The parts that it holds on to. A reload that replaces one of them replaces it too."""
+        """The parts that it holds on to: they start first, and a reload replaces it with them."""
+        return ()
+
+    def roles(self) -> Iterable[tuple[str, Role]]:
+        """The lines that it needs, and as what. A line that has a master gets an arbiter."""
+        return ()
+
+    def listens(self) -> Iterable[Endpoint]:
+        """The TCP addresses that it binds."""
         return ()
 
     def problems(self, name: str, config: Config) -> Iterable[Problem]:
-        """Mistakes that show only beside the rest of the file. Any name may be missing there."""
+        """Mistakes that show only beside the rest of the file, less its tables that are invalid."""
         return ()
 
     def notes(self, name: str, config: Config) -> Iterable[str]:

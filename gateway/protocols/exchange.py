@@ -6,18 +6,18 @@ from dataclasses import dataclass
 from enum import Enum, auto
 from typing import Generic, Protocol, Self, TypeVar
 
+from gateway.protocols.failure import Refusal
+
 T = TypeVar("T")
-T_co = TypeVar("T_co", covariant=True)
 
 
 @dataclass(frozen=True, slots=True)
 class Found(Generic[T]):
-    """A reply at `data[start:end]`. It is `refused` if it is an exception or a NAK."""
+    """A reply at `data[start:end]`. The value of an exception or a NAK is a Refusal."""
 
-    value: T
+    value: T | Refusal
     start: int
     end: int
-    refused: bool = False
 
 
 class Wait(Enum):
@@ -46,7 +46,8 @@ class Exchange(ABC, Generic[T]):
         """Look for the reply, amid noise, in all that was heard since the request.
 
         Called whenever bytes arrive, and with `quiet` once the line has fallen silent. Raises a
-        FrameError if all there is so far is a bad reply; a good one may still follow it.
+        FrameError if all there is so far is a bad reply. A good one may still follow, so the
+        arbiter listens on: until the timeout, or after a ChecksumError until silence.
         """
 
     def unanswered(self) -> T:
@@ -62,19 +63,19 @@ class Exchange(ABC, Generic[T]):
         raise TypeError(f"{type(self).__name__} does not merge")
 
 
-class RequestParser(Protocol[T_co]):
+class RequestParser(Protocol[T]):
     """Cuts a stream into requests. How the stream arrives in pieces makes no difference."""
 
     @property
     def pending(self) -> bool:
         """Whether it holds the beginning of a frame."""
 
-    def feed(self, data: bytes) -> list[T_co]:
+    def feed(self, data: bytes) -> list[T]:
         """Take bytes and return the requests that they complete.
 
         A parser for a serial line skips noise and never raises. One for a TCP stream raises a
         FrameError when the stream is out of step, and the connection is then closed.
         """
 
-    def silence(self) -> list[T_co]:
+    def silence(self) -> list[T]:
         """The line fell silent: return requests that only silence ends, and forget the rest."""

@@ -44,3 +44,9 @@ class Refusal(Failure):
 
     def __init__(self, code: int, reason: str = "") -> None:
         super().__init__(Outcome.REFUSED, reason or explain(code), code)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Refusal) and (self.code, self.args) == (other.code, other.args)
+
+    def __hash__(self) -> int:
+        return hash((self.code, self.args))

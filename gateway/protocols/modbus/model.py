@@ -1,6 +1,7 @@
 """The Modbus data model: four tables, and the exceptions by which a device refuses."""
 
 from enum import IntEnum, StrEnum
+from typing import NamedTuple
 
 TABLE_SIZE = 0x10000
 
@@ -18,6 +19,24 @@ class Table(StrEnum):
     @property
     def writable(self) -> bool:
         return self in (Table.COIL, Table.HOLDING)
+
+
+class Span(NamedTuple):
+    """`size` consecutive addresses of a table, from the zero-based wire address `start`."""
+
+    table: Table
+    start: int
+    size: int
+
+    @property
+    def stop(self) -> int:
+        return self.start + self.size
+
+    def overlaps(self, other: "Span") -> bool:
+        return self.table is other.table and self.start < other.stop and other.start < self.stop
+
+    def __str__(self) -> str:
+        return f"{self.table}:{self.start} x{self.size}"
 
 
 class Code(IntEnum):

@@ -1,0 +1,55 @@
+"""`demo`"""
+
+import importlib
+import tempfile
+from contextlib import AsyncExitStack
+from pathlib import Path
+
+import click
+
+from gateway.cli.common import ENDPOINT, load_file, run_loop
+from gateway.config.endpoints import Endpoint
+from gateway.service.daemon import serve
+from gateway.simulators.scenes.stage import Stage
+
+_SCENES = ("modbus",)
+
+
+@click.command()
+@click.option(
+    "--listen",
+    type=ENDPOINT,
+    default="127.0.0.1:5020",
+    show_default=True,
+    help="Where Modbus TCP clients connect.",
+)
+@click.option(
+    "--web", type=ENDPOINT, default="127.0.0.1:8502", show_default=True, help="The status page."
+)
+def demo(listen: Endpoint, web: Endpoint) -> None:
+    """Run the gateway with a simulated plant. No hardware is needed."""
+    run_loop(_play(listen, web))
+
+
+async def _play(listen: Endpoint, web: Endpoint) -> None:
+    async with AsyncExitStack() as stack:
+        folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="gateway-demo-")))
+        stage = Stage(stack, folder)
+        scenes = [importlib.import_module(f"gateway.simulators.scenes.{name}") for name in _SCENES]
+        parts = [await scene.play(stage) for scene in scenes]
+        parts.append(f'[servers.scada]\nprotocol = "modbus-tcp"\nlisten = "{listen}"\n')
+        path = folder / "demo.toml"
+        path.write_text("\n".join(parts), encoding="utf-8")
+        loaded = load_file(path)
+
+        def invite() -> None:
+            units = ", ".join(f"{u} {name}" for u, name in sorted(loaded.config.units.items()))
+            click.echo(
+                f"\nThe demo plant is running. Ctrl-C ends it.\n"
+                f"  Modbus TCP     {listen}, units {units}\n"
+                f"  Configuration  {path}\n"
+                f"Try this in another terminal:\n"
+                f"  mbpoll -1 -0 -a 1 -r 0 -c 4 -p {listen.port} {listen.host}\n"
+            )
+
+        await serve(loaded, path, invite)

@@ -1,0 +1,45 @@
+"""The `serial-gateway` command. A subcommand is imported only when it is called."""
+
+from pkgutil import resolve_name
+
+import click
+
+from gateway import __version__, checksum
+
+_COMMANDS = {
+    "run": "run:run",
+    "check": "check:check",
+    "bridge": "run:bridge",
+    "demo": "demo:demo",
+    "simulate": "simulate:simulate",
+    "ports": "ports:ports",
+    "scan": "scan:scan",
+    "read": "read_write:read",
+    "write": "read_write:write",
+    "status": "status:status",
+    "monitor": "monitor:monitor",
+    "schema": "check:schema",
+    "xmit": "xmit:xmit",
+    "xl200": "xl200:xl200",
+    "slosyn": "slosyn:slosyn",
+}
+
+
+class _Commands(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(_COMMANDS)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        return resolve_name(f"gateway.cli.{_COMMANDS[cmd_name]}") if cmd_name in _COMMANDS else None
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(
+    __version__, message=f"serial-gateway %(version)s (checksums in {checksum.IMPLEMENTATION})"
+)
+def main() -> None:
+    """Let any master reach any device on the serial ports of this computer.
+
+    The exit status is 0 for success, 1 for a failure while running, and 2 for bad usage or a bad
+    configuration.
+    """

@@ -1,0 +1,63 @@
+"""`run` and `bridge`."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from gateway.cli.common import (
+    ENDPOINT,
+    file_argument,
+    line_options,
+    load_file,
+    load_options,
+    run_loop,
+)
+from gateway.config.endpoints import Endpoint
+from gateway.service.daemon import serve
+
+
+@click.command()
+@file_argument
+def run(file: Path) -> None:
+    """Run the gateway that FILE describes.
+
+    SIGHUP applies the file again, and SIGTERM ends it.
+    """
+    run_loop(serve(load_file(file), file))
+
+
+@click.command()
+@click.argument("port")
+@line_options
+@click.option("--retries", default=1, show_default=True, help="Further attempts at a read.")
+@click.option(
+    "--listen",
+    type=ENDPOINT,
+    default="127.0.0.1:5020",
+    show_default=True,
+    help="Where Modbus TCP clients connect. Use 0.0.0.0:PORT for other computers.",
+)
+@click.option("--read-only", is_flag=True, help="Refuse all writes.")
+@click.option("--broadcast", is_flag=True, help="Let a write to unit 0 reach every station.")
+@click.option("--web", type=ENDPOINT, help="Serve the status page at this loopback address.")
+def bridge(
+    port: str,
+    listen: Endpoint,
+    read_only: bool,
+    broadcast: bool,
+    web: Endpoint | None,
+    **line: Any,
+) -> None:
+    """Bridge Modbus TCP to the RTU stations on PORT, with no file.
+
+    \b
+    Example:
+      serial-gateway bridge /dev/ttyUSB0 --baud 9600 --format 8N1 --listen 5020
+    """
+    server = {"protocol": "modbus-tcp", "listen": listen, "default_line": "bus"}
+    tables: dict[str, Any] = {
+        "lines": {"bus": {"port": port, **line}},
+        "servers": {"bridge": {**server, "read_only": read_only, "broadcast": broadcast}},
+    }
+    run_loop(serve(load_options(tables | ({"web": {"listen": web}} if web else {}))))

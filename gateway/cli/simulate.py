@@ -1,0 +1,92 @@
+"""`simulate`"""
+
+import asyncio
+import signal
+import tempfile
+from pathlib import Path
+from pkgutil import resolve_name
+from typing import Any
+
+import click
+
+from gateway.cli.common import run_loop
+from gateway.simulators.base import Faults, Simulator
+from gateway.simulators.port import SimulatedPort
+
+#: Each is called with a station number, and the options beside it.
+_KINDS: dict[str, tuple[str, dict[str, str]]] = {
+    "modbus-rtu": ("modbus:Meter", {}),
+    "modbus-ascii": ("modbus:Meter", {"protocol": "modbus-ascii"}),
+    "xgt-cnet": ("xgb:DemoXgb", {}),
+    "ls-bus": ("inverter:Inverter", {}),
+    "slosyn": ("slosyn.unit:SlosynUnit", {}),
+    "xl200": ("xl200.controller:Controller", {}),
+    "px7": ("px7:Px7", {}),
+    "scale": ("scale:Scale", {}),
+    "modem": ("modem:DemoModem", {}),
+}
+_SHARE = click.FloatRange(0, 1)
+_MILLISECONDS = click.FloatRange(0, 600_000)
+
+
+@click.command()
+@click.argument("kind", type=click.Choice(list(_KINDS), case_sensitive=False), default="modbus-rtu")
+@click.option(
+    "--station",
+    "stations",
+    type=click.IntRange(0, 255),
+    multiple=True,
+    default=[1],
+    help="A station to play; repeat it for several.  [default: 1]",
+)
+@click.option("--link", type=click.Path(path_type=Path), help="The path to give the port.")
+@click.option("--baud", type=click.IntRange(50), help="Make bytes take as long as at this rate.")
+@click.option("--delay-ms", type=_MILLISECONDS, default=0, help="Wait this long before each reply.")
+@click.option("--drop", type=_SHARE, default=0, help="The share of replies that are lost.")
+@click.option("--corrupt", type=_SHARE, default=0, help="The share with a flipped bit.")
+@click.option("--noise", type=_SHARE, default=0, help="The share with stray bytes around them.")
+@click.option("--split", type=_SHARE, default=0, help="The share that come in bursts.")
+@click.option("--late", type=_SHARE, default=0, help="The share that come --late-ms late.")
+@click.option("--late-ms", type=_MILLISECONDS, default=700, show_default=True, help="See --late.")
+@click.option("--echo", is_flag=True, help="Send the master's bytes back, as two wires do.")
+@click.option("--seed", type=int, help="Make the faults repeatable.")
+def simulate(
+    kind: str,
+    stations: tuple[int, ...],
+    link: Path | None,
+    baud: int | None,
+    seed: int | None,
+    delay_ms: float,
+    late_ms: float,
+    **faults: Any,
+) -> None:
+    """Play a device on a pseudo-terminal, with faults on request.
+
+    \b
+    Example:
+      serial-gateway simulate modbus-rtu --station 7 --link /tmp/meter --drop 0.1
+    """
+    class_name, options = _KINDS[kind]
+    make = resolve_name(f"gateway.simulators.{class_name}")
+    try:
+        simulators: list[Simulator] = [make(n, **options) for n in dict.fromkeys(stations)]
+    except ValueError as error:
+        raise click.BadParameter(str(error), param_hint="--station") from None
+    trouble = Faults(delay_seconds=delay_ms / 1000, late_seconds=late_ms / 1000, **faults)
+    with tempfile.TemporaryDirectory(prefix="gateway-") as folder:
+        path = link or Path(folder, "tty")
+        port = SimulatedPort(path, *simulators, baud=baud, faults=trouble, seed=seed)
+        announcement = f"{kind} station {', '.join(map(str, stations))} is on {path}"
+        try:
+            run_loop(_play(port, announcement))
+        except OSError as error:
+            raise click.ClickException(f"cannot make {path}: {error.strerror}") from None
+
+
+async def _play(port: SimulatedPort, announcement: str) -> None:
+    stop = asyncio.Event()
+    for number in signal.SIGTERM, signal.SIGINT:
+        asyncio.get_running_loop().add_signal_handler(number, stop.set)
+    async with port:
+        click.echo(announcement)
+        await stop.wait()

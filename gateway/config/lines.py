@@ -1,0 +1,127 @@
+"""`[lines.NAME]`"""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Annotated, Any, Literal
+
+from pydantic import Field, field_validator
+
+from gateway.config.base import AnyCase, Milliseconds, Problem, Section, Whole
+from gateway.config.dial import DialConfig
+from gateway.config.endpoints import Endpoint
+from gateway.config.tls import ClientTls
+
+if TYPE_CHECKING:
+    from gateway.config.root import Config
+
+SCHEMES = ("tcp", "rfc2217")
+Timeout = Annotated[Milliseconds, Field(ge=1, le=600_000)]
+Retries = Annotated[Whole, Field(ge=0, le=10)]
+
+
+def character_time(baud: int, format: str) -> float:
+    """Seconds for one character, with its start, parity and stop bits."""
+    return (1 + int(format[0]) + (format[1] != "N") + int(format[2])) / baud
+
+
+def frame_silence(baud: int, format: str) -> float:
+    """t3.5 in seconds. Above 19200 baud the standard fixes it at 1.75 ms."""
+    return max(3.5 * character_time(baud, format), 0.00175)
+
+
+class LineConfig(Section):
+    port: str
+    """A device path, best one under `/dev/serial/by-id`; or `tcp://HOST:PORT`; or
+    `rfc2217://HOST:PORT`."""
+    baud: Annotated[Whole, Field(ge=50, le=12_000_000)] = 19200
+    """Any rate that the hardware can make. On a `tcp://` line, that of the far serial port."""
+    format: str = "8E1"
+    """Data bits (7, 8), parity (N, E, O) and stop bits (1, 2)."""
+    timeout_ms: Timeout = 500
+    """From the end of a request to the start of its reply. Where the gateway is the slave, how
+    long the master waits."""
+    retries: Retries = 1
+    """Further attempts at a read that got no valid reply."""
+    guard_ms: Milliseconds | None = None
+    """After a timeout, how long that station is left alone so that a late reply is not taken for
+    the next one. By default one more timeout."""
+    quiet_after_timeout: bool = False
+    """Keep the whole line silent during the guard time, so that no late reply meets a request."""
+    pause_ms: Milliseconds = 0
+    """The least silence before each frame that we send. It is never under t3.5."""
+    frame_gap_ms: Timeout | None = None
+    """The silence that ends a frame of unknown length. By default 50 ms or 20 characters,
+    whichever is longer, since adapters hand bytes over in bursts."""
+    broadcast_pause_ms: Milliseconds = 100
+    """How long the stations get to carry out a broadcast."""
+    max_queue: Annotated[Whole, Field(ge=1, le=10_000)] = 512
+    """Requests that may wait for the line."""
+    echo: bool = False
+    """True where a two-wire adapter hears itself."""
+    rs485: Annotated[Literal["off", "kernel", "rts"], AnyCase] = "off"
+    """What switches the transmitter: the adapter itself (`off`), the UART's driver (`kernel`), or
+    the gateway through RTS (`rts`)."""
+    rts_active_high: bool = True
+    """Whether RTS is on, rather than off, while we send."""
+    rts_before_ms: Annotated[Milliseconds, Field(le=10_000)] = 0
+    """From switching RTS to the first byte."""
+    rts_after_ms: Annotated[Milliseconds, Field(le=10_000)] = 0
+    """From the last byte to switching RTS back."""
+    low_latency: bool = True
+    """Ask a USB adapter to hand over bytes at once. Ignored where the driver cannot."""
+    connect_timeout_ms: Timeout = 3000
+    """How long a TCP connection may take to come up."""
+    settle_ms: Milliseconds = 0
+    """How long to wait after opening or connecting, for devices that ignore the first moments."""
+    tls: ClientTls | None = None
+    """TLS for a `tcp://` line."""
+    dial: DialConfig | None = None
+    """Reach the devices through a Hayes modem."""
+
+    @field_validator("port")
+    @classmethod
+    def _port(cls, port: str) -> str:
+        scheme, is_url, rest = port.strip().partition("://")
+        if not is_url:
+            if re.fullmatch(r"(?i)com\d+:?|tty\w+", scheme) or not scheme or "\0" in scheme:
+                raise ValueError(f'"{port}" is no device path; write one like "/dev/ttyUSB0"')
+            if "/" not in scheme and re.search(r":\d+$", scheme):
+                raise ValueError(f'for a TCP connection write "tcp://{scheme}"')
+            return scheme
+        if scheme.lower() not in SCHEMES:
+            raise ValueError(f'"{scheme}://" is unknown; use a device path, tcp:// or rfc2217://')
+        return f"{scheme.lower()}://{Endpoint.parse(rest.rstrip('/'))}"
+
+    @field_validator("format", mode="before")
+    @classmethod
+    def _format(cls, value: Any) -> str:
+        text = re.sub(r"[\s,/-]", "", str(value)).upper()
+        if not re.fullmatch("[78][NEO][12]", text):
+            raise ValueError('write data bits, parity and stop bits, as in "8N1", "8E1" or "7O2"')
+        return text
+
+    @property
+    def scheme(self) -> str:
+        """`tcp`, `rfc2217`, or `serial` for a local port."""
+        return self.port.partition("://")[0] if "://" in self.port else "serial"
+
+    @property
+    def endpoint(self) -> Endpoint:
+        return Endpoint.parse(self.port.partition("://")[2])
+
+    def problems(self, name: str, config: Config) -> Iterable[Problem]:
+        if self.tls and self.scheme != "tcp":
+            yield Problem(("tls",), "TLS needs a tcp:// port")
+        if self.rs485 != "off" and self.scheme != "serial":
+            yield Problem(("rs485",), "this needs a local port; set RS-485 on the serial server")
+        for key in "rts_before_ms", "rts_after_ms":
+            delay = getattr(self, key)
+            if delay and self.rs485 == "off":
+                yield Problem((key,), 'this needs rs485 = "kernel" or "rts"')
+            if self.rs485 == "kernel" and (delay % 1 or delay > 100):
+                yield Problem((key,), "the kernel takes whole milliseconds, up to 100")
+        first = next(other for other, line in config.lines.items() if line.port == self.port)
+        if first != name and self.scheme != "tcp":
+            yield Problem(("port",), f"[lines.{first}] has this port too; put the devices on one")

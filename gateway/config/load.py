@@ -1,0 +1,129 @@
+"""Loads a file, and finds all its mistakes in one go."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from pydantic import ValidationError
+
+from gateway.config import catalog, syntax
+from gateway.config.base import Key, Problem, Ref, Section, suggestion
+from gateway.config.messages import problems_of
+from gateway.config.root import Config
+from gateway.config.text import read_bytes
+
+_NAME = re.compile(r"\w[\w .-]{0,99}")
+
+
+class ConfigError(Exception):
+    """The mistakes of a file, each as `file:line: key: what is wrong`."""
+
+    def __init__(self, messages: list[str]) -> None:
+        super().__init__("\n".join(messages))
+        self.messages = messages
+
+
+@dataclass(frozen=True)
+class Loaded:
+    config: Config
+    warnings: list[str]
+
+
+def load(path: Path) -> Loaded:
+    try:
+        text, doubtful = syntax.decode(read_bytes(path))
+    except ValueError as error:
+        raise ConfigError([f"{path}: {error}"]) from None
+    loaded = loads(text, path)
+    if doubtful:
+        warning = "this is not UTF-8, so it was read as Windows-1252; save the file as UTF-8"
+        loaded.warnings.append(f"{path}:{doubtful}: warning: {warning}")
+    return loaded
+
+
+def loads(text: str, path: Path = Path("configuration")) -> Loaded:
+    try:
+        return from_tables(syntax.parse(text), path, text)
+    except syntax.BadSyntax as error:
+        raise ConfigError([f"{path}{f':{error.line}' if error.line else ''}: {error}"]) from None
+
+
+def from_tables(
+    tables: dict[str, Any], path: Path = Path("configuration"), text: str = ""
+) -> Loaded:
+    """Build a configuration from what TOML would give. `path` and `text` serve the messages."""
+    problems: list[Problem] = []
+    raw = dict(_split(tables, problems))
+    names: dict[str, set[str]] = {}
+    for ref in raw:
+        names.setdefault(ref.section, set()).add(ref.name)
+    context = {"folder": path.parent, "names": names}
+    valid: dict[Ref, Section] = {}
+    for ref, table in raw.items():
+        result = _validate(ref, table, context)
+        if isinstance(result, Section):
+            valid[ref] = result
+        else:
+            problems += (_within(ref, problem) for problem in result)
+    config = Config(valid, complete=not problems)
+    problems += (_within(ref, problem) for ref, problem in config.problems())
+    if not raw and not problems:
+        problems.append(Problem((), "the file is empty; it needs a server, a device or a poll"))
+    lines = syntax.Lines(text if problems else "")
+    problems.sort(key=lambda problem: lines.of(problem.key) or 0)
+    messages = [_message(path, lines.of(problem.key), problem) for problem in problems]
+    if not all(problem.warning for problem in problems):
+        raise ConfigError(messages)
+    return Loaded(config, messages)
+
+
+def _split(tables: dict[str, Any], problems: list[Problem]) -> Iterator[tuple[Ref, Any]]:
+    sections = [*catalog.PROTOCOLS, *catalog.NAMED, *catalog.SINGLE]
+    for spelled, content in tables.items():
+        section = spelled if spelled.lower() in tables else spelled.lower()
+        if section not in sections:
+            problems.append(Problem((spelled,), f"unknown table{suggestion(spelled, sections)}"))
+        elif section in catalog.SINGLE:
+            yield Ref(section), content
+        elif not isinstance(content, dict):
+            problems.append(Problem((section,), f"each entry needs a name: [{section}.NAME]"))
+        else:
+            for name, table in content.items():
+                if not isinstance(table, dict):
+                    message = f"it must be a table: put keys under [{section}.NAME], or in {{ }}"
+                    problems.append(Problem((section, name), message))
+                    continue
+                if not _NAME.fullmatch(name):
+                    message = "a name has up to 100 letters, digits, spaces, dots, - and _"
+                    problems.append(Problem((section, name), message))
+                yield Ref(section, name), table
+
+
+def _validate(ref: Ref, table: Any, context: dict[str, Any]) -> Section | list[Problem]:
+    if protocols := catalog.PROTOCOLS.get(ref.section):
+        key = next((key for key in table if key.lower() == "protocol"), "protocol")
+        protocol = str(table.get(key, "")).strip().lower()
+        if protocol not in protocols:
+            cause = f"{protocol!r} is unknown" if key in table else "this key is required"
+            return [Problem(("protocol",), cause + suggestion(protocol, protocols))]
+        model, table = protocols[protocol].model, {**table, key: protocol}
+    else:
+        model = (catalog.NAMED.get(ref.section) or catalog.SINGLE[ref.section]).model
+    try:
+        return model.model_validate(table, context=context)
+    except ValidationError as error:
+        return list(problems_of(error, model))
+
+
+def _within(ref: Ref, problem: Problem) -> Problem:
+    key: Key = (*filter(None, ref), *problem.key)
+    return Problem(key, problem.message, problem.warning)
+
+
+def _message(path: Path, line: int | None, problem: Problem) -> str:
+    key = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in problem.key)
+    parts = [f"{path}:{line}" if line else str(path), "warning" * problem.warning, key[1:]]
+    text = ": ".join([*filter(None, parts), problem.message])
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)

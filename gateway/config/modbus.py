@@ -1,0 +1,68 @@
+"""The keys of Modbus devices and servers."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Annotated
+
+from pydantic import Field
+
+from gateway.config.base import LineName, Problem, Role, Whole
+from gateway.config.devices import StationConfig
+from gateway.config.servers import UnitServerConfig
+
+if TYPE_CHECKING:
+    from gateway.config.root import Config
+
+
+def _needs_eight_bits(key: str, line: str | None, config: Config) -> Iterable[Problem]:
+    if line in config.lines and config.lines[line].format.startswith("7"):
+        yield Problem((key,), f"binary Modbus needs 8 data bits, and [lines.{line}] has 7")
+
+
+class ModbusDeviceConfig(StationConfig):
+    NETWORK_PROTOCOLS = ("modbus-tcp",)
+
+    max_registers: Annotated[Whole, Field(ge=1, le=125)] = 125
+    """The most registers in one frame. Longer requests are split."""
+    max_bits: Annotated[Whole, Field(ge=1, le=2000)] = 2000
+    """The most coils or discrete inputs in one frame."""
+    single_writes: bool = True
+    """Write one value with function 5 or 6 rather than 15 or 16. Requests of Modbus clients keep
+    their function."""
+    strict: bool = True
+    """False passes on requests of an odd length, and sound replies whose count or echo does not
+    fit the request."""
+
+    def problems(self, name: str, config: Config) -> Iterable[Problem]:
+        yield from super().problems(name, config)
+        if self.protocol != "modbus-tcp" and self.station == 0:
+            yield Problem(("station",), "0 is the broadcast address; a station is 1 to 247")
+        if self.protocol != "modbus-ascii":
+            yield from _needs_eight_bits("line", self.line, config)
+        if self.max_age_ms and not self.strict:
+            yield Problem(("max_age_ms",), "replies are kept only with strict = true")
+
+
+class ModbusServerConfig(UnitServerConfig):
+    default_line: LineName | None = None
+    """Units 1 to 247 that no device claims go to this line, as Modbus RTU stations."""
+    acknowledge_broadcast: bool = False
+    """Answer a TCP client's broadcast once it is sent, although no device confirms it."""
+
+    @property
+    def fallback_line(self) -> str | None:
+        return self.default_line
+
+    def roles(self) -> Iterable[tuple[str, Role]]:
+        yield from super().roles()
+        if self.default_line:
+            yield self.default_line, Role.MASTER
+
+    def problems(self, name: str, config: Config) -> Iterable[Problem]:
+        yield from super().problems(name, config)
+        yield from _needs_eight_bits("default_line", self.default_line, config)
+        if self.protocol != "modbus-ascii":
+            yield from _needs_eight_bits("line", self.line, config)
+        if self.acknowledge_broadcast and (self.line or not self.broadcast):
+            yield Problem(("acknowledge_broadcast",), "this needs `listen` and broadcast = true")

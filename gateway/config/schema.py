@@ -1,0 +1,42 @@
+"""The JSON Schema of the configuration file, for editors."""
+
+from typing import Any
+
+from pydantic.json_schema import models_json_schema
+
+from gateway.config import catalog
+
+
+def schema() -> dict[str, Any]:
+    kinds = [kind for protocols in catalog.PROTOCOLS.values() for kind in protocols.values()]
+    kinds += [*catalog.NAMED.values(), *catalog.SINGLE.values()]
+    refs, definitions = models_json_schema([(kind.model, "validation") for kind in kinds])
+
+    def table(kind: catalog.Kind) -> dict[str, Any]:
+        return refs[kind.model, "validation"]
+
+    def named(entry: dict[str, Any]) -> dict[str, Any]:
+        return {"type": "object", "additionalProperties": entry}
+
+    def by_protocol(protocols: dict[str, catalog.Kind]) -> dict[str, Any]:
+        return {
+            "properties": {"protocol": {"enum": list(protocols)}},
+            "required": ["protocol"],
+            "allOf": [
+                {"if": {"properties": {"protocol": {"const": name}}}, "then": table(kind)}
+                for name, kind in protocols.items()
+            ],
+        }
+
+    return {
+        "$schema": "https://json-schema.org/draft/2020-12/schema",
+        "title": "serial-gateway configuration",
+        "type": "object",
+        "additionalProperties": False,
+        "properties": {
+            **{section: named(table(kind)) for section, kind in catalog.NAMED.items()},
+            **{section: named(by_protocol(kinds)) for section, kinds in catalog.PROTOCOLS.items()},
+            **{section: table(kind) for section, kind in catalog.SINGLE.items()},
+        },
+        **definitions,
+    }

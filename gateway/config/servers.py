@@ -1,0 +1,118 @@
+"""`[servers.NAME]`: the keys that do not depend on the protocol."""
+
+from __future__ import annotations
+
+import ipaddress
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
+
+from pydantic import Field, PlainValidator, WithJsonSchema, model_validator
+
+from gateway.config.access import WritableRange
+from gateway.config.base import (
+    AnyCase,
+    Byte,
+    LineName,
+    Milliseconds,
+    Problem,
+    Ref,
+    Role,
+    Section,
+    Whole,
+)
+from gateway.config.endpoints import Address, Endpoint
+from gateway.config.lines import Timeout
+from gateway.config.tls import ServerTls
+
+if TYPE_CHECKING:
+    from gateway.config.root import Config
+
+
+def _network(value: Any) -> ipaddress.IPv4Network | ipaddress.IPv6Network:
+    try:
+        return ipaddress.ip_network(str(value).strip())
+    except ValueError as error:
+        raise ValueError(f'{error}; write one like "192.168.1.0/24" or "10.0.0.5"') from None
+
+
+Network = Annotated[
+    ipaddress.IPv4Network | ipaddress.IPv6Network,
+    PlainValidator(_network),
+    WithJsonSchema({"type": "string"}),
+]
+
+
+class ServerConfig(Section):
+    protocol: str
+    """What its clients speak."""
+    listen: Address | None = None
+    """`HOST:PORT` or `[IPV6]:PORT`. A port alone means loopback."""
+    allow: tuple[Network, ...] | None = None
+    """The networks that may connect. By default all."""
+    read_only: bool = False
+    """Refuse every request that is not known to change nothing."""
+    tls: ServerTls | None = None
+    """Speak TLS, and let in only clients with a certificate."""
+    idle_timeout_ms: Milliseconds = 600_000
+    """Close a connection that has been silent for this long. With 0, never."""
+
+    def listens(self) -> Iterable[Endpoint]:
+        return [self.listen] if self.listen else []
+
+
+class UnitServerConfig(ServerConfig):
+    """A server whose requests go to devices, from a socket or from a line."""
+
+    line: LineName | None = None
+    """Be the slave on this line, in place of `listen`."""
+    units: frozenset[Byte] | None = None
+    """The units that it offers. By default all."""
+    writable: tuple[WritableRange, ...] | None = None
+    """The only addresses that may be written. By default all."""
+    broadcast: bool = False
+    """Let a write to the broadcast address reach every station."""
+    audit_writes: bool = True
+    """Record each write in the audit log. Refusals are recorded in any case."""
+    deadline_ms: Timeout | None = None
+    """A request that cannot be sent within this time fails. By default 10 s, and on a line that
+    line's `timeout_ms`."""
+    max_pending: Annotated[Whole, Field(ge=1, le=1024)] = 64
+    """Unanswered requests that one client may have."""
+    max_clients: Annotated[Whole, Field(ge=1, le=10_000)] = 256
+    """Connections at a time."""
+    when_full: Annotated[Literal["refuse", "evict"], AnyCase] = "refuse"
+    """At `max_clients`, close the new connection (`refuse`) or the longest idle (`evict`)."""
+
+    @model_validator(mode="after")
+    def _one_side(self) -> Self:
+        if (self.listen is None) == (self.line is None):
+            raise ValueError("give `listen` for TCP clients, or `line` for a serial master")
+        return self
+
+    @property
+    def fallback_line(self) -> str | None:
+        """The line for the units that no device claims."""
+        return None
+
+    def uses(self, config: Config) -> Iterable[Ref]:
+        return [Ref("lines", self.line)] if self.line else []
+
+    def roles(self) -> Iterable[tuple[str, Role]]:
+        return [(self.line, Role.SLAVE)] if self.line else []
+
+    def problems(self, name: str, config: Config) -> Iterable[Problem]:
+        if self.line:
+            tcp_keys = {"allow", "tls", "idle_timeout_ms", "max_clients", "when_full"}
+            for key in sorted(tcp_keys & self.model_fields_set):
+                yield Problem((key,), "this needs `listen`; a server on a line has no connections")
+        if self.read_only and self.writable:
+            yield Problem(("writable",), "nothing is writable while read_only = true")
+        if self.broadcast and 0 in config.units:
+            message = f"[devices.{config.units[0]}] is unit 0, which broadcast needs"
+            yield Problem(("broadcast",), message)
+        if self.broadcast and self.units is not None and 0 not in self.units:
+            message = "a broadcast reaches stations beyond `units`; list unit 0 there to allow that"
+            yield Problem(("broadcast",), message)
+        if not self.fallback_line and config.complete:
+            for unit in sorted((self.units or set()) - {0, *config.units}):
+                yield Problem(("units",), f"no device is unit {unit}", warning=True)

@@ -1,0 +1,64 @@
+"""TLS settings, and the contexts made from them."""
+
+import hashlib
+import ssl
+from typing import Self
+
+from pydantic import PrivateAttr, model_validator
+
+from gateway.config.base import FileName, Model
+from gateway.config.secrets import Secret
+
+
+class ClientTls(Model):
+    ca: FileName | None = None
+    """PEM file of the authorities that the peer's certificate must come from. By default the
+    system's."""
+    certificate: FileName | None = None
+    """PEM file of our own certificate."""
+    key: FileName | None = None
+    """PEM file of its private key, unless the certificate file holds that too."""
+    key_password: Secret | None = None
+    """The password of an encrypted key."""
+
+    # Makes renewed files count as a change at a reload.
+    _digest: bytes = PrivateAttr()
+
+    @model_validator(mode="after")
+    def _load(self) -> Self:
+        digest = hashlib.sha256()
+        try:
+            for path in filter(None, (self.ca, self.certificate, self.key)):
+                digest.update(path.read_bytes())
+            self.context()
+        except ssl.SSLError as error:
+            cause = error.reason or "not PEM, or a wrong key password"
+            raise ValueError(f"the certificate, key or CA file is unusable: {cause}") from None
+        except OSError as error:
+            raise ValueError(f"cannot read {error.filename}: {error.strerror}") from None
+        self._digest = digest.digest()
+        return self
+
+    def _blank_context(self) -> ssl.SSLContext:
+        return ssl.create_default_context(cafile=self.ca)
+
+    def context(self) -> ssl.SSLContext:
+        context = self._blank_context()
+        context.minimum_version = ssl.TLSVersion.TLSv1_2
+        if self.certificate:
+            # An empty password, since with none OpenSSL would ask on the terminal.
+            password = self.key_password.reveal() if self.key_password else ""
+            context.load_cert_chain(self.certificate, self.key, password)
+        return context
+
+
+class ServerTls(ClientTls):
+    ca: FileName
+    """PEM file of the authorities whose client certificates are let in."""
+    certificate: FileName
+    """PEM file of the server's certificate."""
+
+    def _blank_context(self) -> ssl.SSLContext:
+        context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH, cafile=self.ca)
+        context.verify_mode = ssl.CERT_REQUIRED
+        return context

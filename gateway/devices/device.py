@@ -1,0 +1,152 @@
+"""The interface of every device, and the base of those on a line."""
+
+from __future__ import annotations
+
+import asyncio
+from collections.abc import Awaitable, Callable, Iterable, Sequence
+from typing import TYPE_CHECKING, Any, TypeVar
+
+from gateway.config.devices import DeviceConfig, StationConfig
+from gateway.lines.queue import Ticket
+from gateway.lines.station import Policy, Station
+from gateway.log import log
+from gateway.protocols.exchange import Exchange
+from gateway.protocols.failure import Failure, Refusal
+from gateway.protocols.modbus import pdu
+from gateway.protocols.modbus.model import Code, Span, Table
+
+if TYPE_CHECKING:
+    from gateway.devices.plant import Plant
+    from gateway.devices.tag import Tag
+
+T = TypeVar("T")
+
+
+class Device:
+    """A Modbus PDU in, a PDU or a Failure out.
+
+    A driver gives `read` and `write`, and `request` follows from those. All three raise a Failure
+    for whatever goes wrong, an exception of the device included.
+    """
+
+    #: Its counters and state, if it is on a line.
+    station: Station | None = None
+
+    def __init__(self, name: str, config: DeviceConfig, plant: Plant) -> None:
+        self.name, self.config = name, config
+        self._unbreakable: dict[Table, set[int]] = {}
+
+    async def start(self) -> None:
+        """Begin whatever it does by itself. No device is probed at the start."""
+
+    async def close(self) -> None:
+        """End it."""
+
+    async def read(self, span: Span, ticket: Ticket) -> list[int]:
+        """Values of any number, in as many frames as it takes. A bit is 0 or 1."""
+        raise Refusal(Code.ILLEGAL_FUNCTION, f"{self.name} cannot be read")
+
+    async def write(self, table: Table, start: int, values: Sequence[int], ticket: Ticket) -> None:
+        raise Refusal(Code.ILLEGAL_FUNCTION, f"{self.name} cannot be written")
+
+    def validate(self, span: Span) -> None:
+        """Raise the Refusal that a read of the span is sure to get, without asking the device."""
+
+    def request(self, request: bytes, ticket: Ticket) -> Awaitable[bytes]:
+        """The reply PDU, which is empty where the standard has none. It may raise at once."""
+        return self._interpret(request, ticket)
+
+    async def _interpret(self, request: bytes, ticket: Ticket) -> bytes:
+        operation = pdu.decode(request)
+        if span := operation.write:
+            values = operation.values
+            if operation.read:
+                self.validate(operation.read)
+            if operation.keep is not None:
+                if not self.config.read_modify_write:
+                    raise Refusal(Code.ILLEGAL_FUNCTION, "function 22 needs read_modify_write")
+                values = [(await self.read(span, ticket))[0] & operation.keep | values[0]]
+            await self.write(span.table, span.start, values, ticket)
+        if operation.read:
+            return pdu.read_reply(request, await self.read(operation.read, ticket))
+        return pdu.write_reply(request)
+
+    def broadcaster(self) -> Device | None:
+        """A device whose writes reach every station of this protocol on the line at once."""
+        return None
+
+    def tags(self) -> Iterable[Tag]:
+        """The tags that it brings along. Each call gives the same objects."""
+        return ()
+
+    @property
+    def state(self) -> str:
+        """`online`, `offline` or `unknown`."""
+        return "online"
+
+    def status(self) -> dict[str, Any]:
+        config = self.config
+        return {"protocol": config.protocol, "unit": config.offered_unit, "state": self.state}
+
+    def keep_whole(self, spans: Iterable[Span]) -> None:
+        """Name the values, such as 32-bit tags, that `split` must not cut. Replaces the last."""
+        self._unbreakable = {}
+        for span in spans:
+            self._unbreakable.setdefault(span.table, set()).update(range(span.start + 1, span.stop))
+
+    def split(self, span: Span, limit: int) -> list[Span]:
+        """Cut a span into parts of at most `limit`: at even offsets, and never inside a tag.
+
+        Where the two rules collide the tag wins, and one longer than the limit is cut anyway.
+        """
+        inside = self._unbreakable.get(span.table, ())
+        parts, start = [], span.start
+        while span.stop - start > limit:
+            cuts = range(start + limit, start, -1)
+            even = next((c for c in cuts if c not in inside and (c - span.start) % 2 == 0), None)
+            cut = even or next((c for c in cuts if c not in inside), start + (limit & ~1 or 1))
+            parts.append(Span(span.table, start, cut - start))
+            start = cut
+        return [*parts, Span(span.table, start, span.stop - start)]
+
+    async def write_parts(self, parts: Sequence[T], send: Callable[[T], Awaitable[object]]) -> None:
+        """Send the parts of a split write in turn. If one fails, say which had been written."""
+        for index, part in enumerate(parts):
+            try:
+                await send(part)
+            except (Failure, asyncio.CancelledError) as error:
+                if index:
+                    log.error(
+                        "a split write failed midway",
+                        device=self.name,
+                        written=[*map(str, parts[:index])],
+                        failed=str(part),
+                        not_sent=[*map(str, parts[index + 1 :])],
+                        reason=str(error) or "cancelled",
+                        always=True,
+                    )
+                raise
+
+
+class LineDevice(Device):
+    """A station that is reached through a line's arbiter."""
+
+    config: StationConfig
+    station: Station
+
+    def __init__(self, name: str, config: StationConfig, plant: Plant) -> None:
+        super().__init__(name, config, plant)
+        self.arbiter = plant.arbiter(config.line)
+        policy = Policy.of(config, self.arbiter.line.config)
+        self.station = Station(name, config.protocol, config.station, policy)
+
+    def ask(self, exchange: Exchange[T], ticket: Ticket) -> asyncio.Future[T]:
+        return self.arbiter.submit(exchange, self.station, ticket)
+
+    @property
+    def state(self) -> str:
+        return "offline" if self.arbiter.line.fault else self.station.state
+
+    def status(self) -> dict[str, Any]:
+        place = {"line": self.config.line, "station": self.config.station}
+        return super().status() | place | self.station.status()

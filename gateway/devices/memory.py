@@ -1,0 +1,113 @@
+"""Memory inside the gateway: four tables of 65,536, zero at the start."""
+
+from __future__ import annotations
+
+import asyncio
+import mmap
+from array import array
+from collections.abc import Awaitable, Callable, Sequence
+from time import monotonic
+from typing import TYPE_CHECKING
+
+from gateway.config.devices import DeviceConfig
+from gateway.devices.device import Device
+from gateway.lines.queue import Ticket
+from gateway.log import log
+from gateway.protocols.failure import Failure, Outcome, Refusal
+from gateway.protocols.modbus import functions, pdu
+from gateway.protocols.modbus.model import TABLE_SIZE, Code, Span, Table
+
+if TYPE_CHECKING:
+    from gateway.devices.plant import Plant
+
+
+class _Cells:
+    """One table, in pages that take up memory only once they are written."""
+
+    def __init__(self) -> None:
+        pages = memoryview(mmap.mmap(-1, 10 * TABLE_SIZE, flags=mmap.MAP_PRIVATE))
+        self.written_at = pages[: 8 * TABLE_SIZE].cast("d")
+        self.values = pages[8 * TABLE_SIZE :].cast("H")
+        self.stale = mmap.mmap(-1, TABLE_SIZE, flags=mmap.MAP_PRIVATE)
+        self.watchers: list[tuple[Span, Callable[[Span], None]]] = []
+
+
+class Memory(Device):
+    """All of it is synchronous, so a block that is stored appears all at once."""
+
+    def __init__(self, name: str, config: DeviceConfig, plant: Plant) -> None:
+        super().__init__(name, config, plant)
+        self._tables = {table: _Cells() for table in Table}
+
+    def validate(self, span: Span) -> None:
+        if span.start < 0 or span.stop > TABLE_SIZE:
+            raise Refusal(Code.ILLEGAL_DATA_ADDRESS, f"{span} runs past address 65535")
+
+    def peek(self, span: Span) -> list[int]:
+        """The values, stale or not."""
+        self.validate(span)
+        return self._tables[span.table].values[span.start : span.stop].tolist()
+
+    def fetch(self, span: Span) -> list[int]:
+        """The values as a client gets them: a Failure if any is stale."""
+        values = self.peek(span)
+        if self._tables[span.table].stale.find(b"\1", span.start, span.stop) >= 0:
+            raise Failure(Outcome.STALE, f"{self.name}:{span} is stale or was never read")
+        return values
+
+    def store(self, table: Table, start: int, values: Sequence[int]) -> None:
+        """Put fresh values into any table, and tell those who watch them."""
+        span, cells = Span(table, start, len(values)), self._tables[table]
+        self.validate(span)
+        cells.values[start : span.stop] = array("H", values)
+        cells.written_at[start : span.stop] = array("d", [monotonic()]) * span.size
+        cells.stale[start : span.stop] = bytes(span.size)
+        for watched, callback in tuple(cells.watchers):
+            if watched.overlaps(span):
+                try:
+                    callback(span)
+                except Exception:
+                    log.exception("a memory watcher failed", device=self.name)
+
+    def accept(self, table: Table, start: int, values: Sequence[int]) -> None:
+        """Take a write from outside. A subclass may refuse it or act on it."""
+        self.store(table, start, values)
+
+    def mark_stale(self, span: Span, stale: bool = True) -> None:
+        """Fail reads of the span until it is stored again."""
+        self._tables[span.table].stale[span.start : span.stop] = bytes([stale]) * span.size
+
+    def written_at(self, span: Span) -> float | None:
+        """The `time.monotonic` of its oldest value. None if any was never written."""
+        return min(self._tables[span.table].written_at[span.start : span.stop]) or None
+
+    def watch(self, span: Span, callback: Callable[[Span], None]) -> Callable[[], None]:
+        """Call back with each stored span that touches this one. Returns what ends the watch."""
+        watchers, entry = self._tables[span.table].watchers, (span, callback)
+        watchers.append(entry)
+        return lambda: watchers.remove(entry)
+
+    async def read(self, span: Span, ticket: Ticket) -> list[int]:
+        return self.fetch(span)
+
+    async def write(self, table: Table, start: int, values: Sequence[int], ticket: Ticket) -> None:
+        self.accept(table, start, values)
+
+    def request(self, request: bytes, ticket: Ticket) -> Awaitable[bytes]:
+        reply = self._execute(request)
+        future: asyncio.Future[bytes] = asyncio.get_running_loop().create_future()
+        future.set_result(reply)
+        return future
+
+    def _execute(self, request: bytes) -> bytes:
+        if request.startswith(functions.ECHO):
+            return request
+        operation = pdu.decode(request)
+        if span := operation.write:
+            values = operation.values
+            if operation.keep is not None:
+                values = [self.fetch(span)[0] & operation.keep | values[0]]
+            self.accept(span.table, span.start, values)
+        if operation.read:
+            return pdu.read_reply(request, self.fetch(operation.read))
+        return pdu.write_reply(request)

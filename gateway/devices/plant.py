@@ -1,0 +1,70 @@
+"""The running parts of the gateway, by name."""
+
+from __future__ import annotations
+
+from time import monotonic
+from typing import Any, Protocol, TypeVar
+
+from gateway.config.base import Ref
+from gateway.config.root import Config
+from gateway.devices.device import Device
+from gateway.devices.router import Router
+from gateway.lines.arbiter import Arbiter
+from gateway.lines.line import Line
+
+P = TypeVar("P")
+
+
+class Part(Protocol):
+    """Anything that the service runs. Building one must change nothing: it may never be started."""
+
+    async def start(self) -> None: ...
+
+    async def close(self) -> None: ...
+
+    def status(self) -> dict[str, Any]:
+        """Its state as JSON values. No secret may be among them."""
+
+
+class StartError(Exception):
+    """A part cannot start. The message says why."""
+
+
+class Plant:
+    """It outlives reloads. A part may keep only the parts that its configuration `uses`."""
+
+    def __init__(self) -> None:
+        self.config = Config({})
+        self.parts: dict[Ref, Part] = {}
+        self.router = Router(self)
+        self.started_at = monotonic()
+        #: Counts the configurations that have been applied.
+        self.generation = 0
+
+    def part(self, ref: Ref, kind: type[P]) -> P:
+        part = self.parts[ref]
+        if not isinstance(part, kind):
+            raise TypeError(f"{ref} is no {kind.__name__}")
+        return part
+
+    def all(self, section: str, kind: type[P]) -> dict[str, P]:
+        return {
+            ref.name: part
+            for ref, part in self.parts.items()
+            if ref.section == section and isinstance(part, kind)
+        }
+
+    def line(self, name: str) -> Line:
+        return self.part(Ref("lines", name), Line)
+
+    def arbiter(self, line: str) -> Arbiter:
+        return self.part(Ref("arbiters", line), Arbiter)
+
+    def device(self, name: str) -> Device:
+        return self.part(Ref("devices", name), Device)
+
+    @property
+    def devices(self) -> dict[str, Device]:
+        """The configured devices, and the stations that clients have sought on a default line."""
+        found = {device.name: device for device in self.router.implicit_devices}
+        return self.all("devices", Device) | found

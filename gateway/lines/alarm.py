@@ -1,0 +1,51 @@
+"""A timer that is precise to microseconds and never early.
+
+uvloop's own timers round to whole milliseconds and fire early on a busy loop, which would cut
+t3.5 short. This one is a timerfd, reached through ctypes since `os` has it only from Python 3.13.
+"""
+
+import asyncio
+import ctypes
+import math
+import os
+import time
+from collections.abc import Callable
+
+_libc = ctypes.CDLL(None, use_errno=True)
+_ABSOLUTE = 1
+NEVER = math.inf
+
+
+class Alarm:
+    """Calls back once at the time that was last set, on the clock of `time.monotonic`."""
+
+    def __init__(self, callback: Callable[[], None]) -> None:
+        self._callback = callback
+        self._loop = asyncio.get_running_loop()
+        self._when = NEVER
+        self._setting = (ctypes.c_long * 4)()  # struct itimerspec: no interval, then the time
+        self._fd: int = _libc.timerfd_create(time.CLOCK_MONOTONIC, os.O_NONBLOCK | os.O_CLOEXEC)
+        if self._fd < 0:
+            raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()))
+        self._loop.add_reader(self._fd, self._ring)
+
+    def set(self, when: float) -> None:
+        if when != self._when and self._fd >= 0:
+            self._when = when
+            nanoseconds = 0 if when == NEVER else max(1, int(when * 1e9) + 1000)
+            self._setting[2], self._setting[3] = divmod(nanoseconds, 1_000_000_000)
+            _libc.timerfd_settime(self._fd, _ABSOLUTE, self._setting, None)
+
+    def _ring(self) -> None:
+        try:
+            os.read(self._fd, 8)
+        except BlockingIOError:  # it was set anew after it became readable
+            return
+        self._when = NEVER
+        self._callback()
+
+    def close(self) -> None:
+        if self._fd >= 0:
+            self._loop.remove_reader(self._fd)
+            os.close(self._fd)
+            self._fd = -1

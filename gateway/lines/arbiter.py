@@ -1,0 +1,347 @@
+"""The master of one line. It knows no protocol: codecs hand it Exchanges.
+
+It is a state machine with one timer rather than a task, so nothing stands between the end of a
+silence and the next frame. Every event ends in `_advance`.
+"""
+
+import asyncio
+import contextlib
+from collections.abc import AsyncIterator, Callable, Hashable
+from dataclasses import dataclass
+from time import monotonic
+from typing import Any, Protocol, TypeVar
+from weakref import WeakSet
+
+from gateway.lines import sharing
+from gateway.lines.alarm import NEVER, Alarm
+from gateway.lines.cache import ReplyCache
+from gateway.lines.flight import Flight
+from gateway.lines.line import Line, Listener
+from gateway.lines.queue import Caller, Job, Queue, Ticket
+from gateway.lines.record import Record
+from gateway.lines.station import Station
+from gateway.protocols.exchange import Exchange
+from gateway.protocols.failure import Failure, Outcome, Refusal
+
+T = TypeVar("T")
+
+
+@dataclass(eq=False)
+class Hold:
+    """One caller has the line. It may submit exchanges, and between them use the line directly."""
+
+    caller: Caller
+    exclusive: bool
+
+
+class Gate(Protocol):
+    """Keeps exchanges back until the way is clear, as a modem call does. Holds pass it."""
+
+    def is_open(self) -> bool:
+        """Asked whenever an exchange could go. Call `Arbiter.wake` once it has opened."""
+
+
+class Arbiter(Listener):
+    def __init__(self, line: Line) -> None:
+        self.line = line
+        self.record = Record(line)
+        self.gate: Gate | None = None
+        #: Each gets the bytes that belong to no exchange.
+        self.stray_listeners: list[Callable[[bytes], None]] = []
+        self._loop = asyncio.get_running_loop()
+        self._alarm: Alarm | None = None
+        self._queue = Queue()
+        self._cache = ReplyCache()
+        self._flight: Flight | None = None
+        self._hold: Hold | None = None
+        self._guards: dict[Hashable, float] = {}
+        self._resting_until = 0.0
+        self._last_station: Station | None = None
+        self._set_aside: WeakSet[Station] = WeakSet()
+        self._closed = False
+        self._landed = asyncio.Event()
+
+    async def start(self) -> None:
+        self._alarm = Alarm(self._advance)
+        self.line.listener = self
+        self._advance()
+
+    async def close(self) -> None:
+        """Let the exchange on the wire end and its guard pass, so no successor gets its reply."""
+        self._closed = True
+        self.fail_waiting(self._no_path())
+        try:
+            if self._flight:
+                await self._landed.wait()
+            await asyncio.sleep(max(self._guards.values(), default=0) - monotonic())
+        finally:
+            self._cut_off(self._no_path())
+            if self.line.listener is self:
+                self.line.listener = Listener()
+            if self._alarm:
+                self._alarm.close()
+
+    @property
+    def depth(self) -> int:
+        return self._queue.depth
+
+    def status(self) -> dict[str, Any]:
+        holder = self._hold.caller.name if self._hold else None
+        return {"queue": self.depth, "held_by": holder, **self.record.status()}
+
+    def submit(
+        self, exchange: Exchange[T], station: Station, ticket: Ticket, *, urgent: bool = False
+    ) -> asyncio.Future[T]:
+        """Queue an exchange. The future gives the reply's value, or raises a Failure.
+
+        An `urgent` one overtakes all that waits, and heeds no guard, dead station or full queue.
+        """
+        policy, future = station.policy, self._loop.create_future()
+        if policy.max_age and exchange.key is not None:
+            value = self._cache.get(station, exchange.key, monotonic())
+            if value is not None:
+                station.cached += 1
+                future.set_result(value)
+                return future
+        retries = policy.retries if exchange.key is not None or policy.retry_writes else 0
+        self._enqueue(Job(exchange, station, ticket, future, retries, urgent))
+        return future
+
+    @contextlib.asynccontextmanager
+    async def hold(
+        self, station: Station, ticket: Ticket, *, exclusive: bool = False, urgent: bool = False
+    ) -> AsyncIterator[None]:
+        """Wait for a turn, and keep the line for the ticket's caller. Raises a Failure.
+
+        Meanwhile the other callers wait, or if it is `exclusive` are told that the line is busy.
+        """
+        job = Job(None, station, ticket, self._loop.create_future(), urgent=urgent)
+        self._enqueue(job)
+        try:
+            hold = await job.future
+            if exclusive:
+                hold.exclusive = True
+                self.fail_waiting(self._held(hold), lambda each: each.ticket.caller != hold.caller)
+            yield
+        finally:
+            if not job.future.cancelled() and not job.future.exception():
+                self._hold = None
+                self._cache.forget()
+                self._advance()
+
+    def fail_waiting(self, failure: Failure, which: Callable[[Job], bool] = lambda _: True) -> None:
+        for job in self._queue.remove_if(which):
+            self._reject(job, failure)
+
+    def wake(self) -> None:
+        self._loop.call_soon(self._advance)
+
+    def _no_path(self) -> Failure:
+        return Failure(Outcome.NO_PATH, f"line {self.line.name}: {self.line.fault or 'closed'}")
+
+    def _held(self, hold: Hold) -> Failure:
+        return Failure(Outcome.BUSY, f"line {self.line.name} is held by {hold.caller.name}")
+
+    def _reject(self, job: Job, failure: Failure) -> None:
+        job.station.outcomes[failure.outcome] += 1
+        if not job.future.done():
+            job.future.set_exception(failure.with_traceback(None))
+
+    def _obstacle(self, job: Job) -> Failure | None:
+        station, hold = job.station, self._hold
+        if self._closed or self.line.fault:
+            return self._no_path()
+        if hold and hold.caller is job.ticket.caller:
+            return None
+        if hold and hold.exclusive:
+            return self._held(hold)
+        if job.urgent:
+            return None
+        if station.set_aside and not station.admit(monotonic(), self._last_station is station):
+            return Failure(Outcome.SET_ASIDE, f"{station.name} has not been answering")
+        if self._queue.depth >= self.line.config.max_queue:
+            self._drop_unwanted(monotonic())
+        if self._queue.depth >= self.line.config.max_queue:
+            full = Failure(Outcome.BUSY, f"the queue of line {self.line.name} is full")
+            self.record.overloads += 1
+            if not (loser := self._queue.make_room(job.ticket.caller)):
+                return full
+            self._reject(loser, full)
+        return None
+
+    def _enqueue(self, job: Job) -> None:
+        if failure := self._obstacle(job):
+            self._reject(job, failure)
+        else:
+            self._queue.add(job)
+            self._advance()
+
+    def _drop_unwanted(self, now: float) -> None:
+        for job in self._queue.remove_if(lambda job: job.unwanted or job.ticket.deadline <= now):
+            if job.unwanted:
+                self._reject(job, Failure(Outcome.ABANDONED, "its client has gone"))
+            else:
+                self.record.overloads += 1
+                reason = f"line {self.line.name} was not free in time"
+                self._reject(job, Failure(Outcome.EXPIRED, reason))
+
+    def _advance(self) -> None:
+        if self._alarm is None:
+            return
+        now = monotonic()
+        if self._flight and self._flight.is_over(now):
+            self._land(self._flight, now)
+        if now >= self._queue.next_expiry:
+            self._drop_unwanted(now)
+        due = NEVER
+        if not self._flight and self._queue.depth and self.line.port:
+            due = self._dispatch(now)
+        if self._flight:
+            due = self._flight.due
+        self._alarm.set(min(due, self._queue.next_expiry))
+
+    def _may_go(self, job: Job) -> bool:
+        if self._hold:
+            return job.ticket.caller is self._hold.caller and job.exchange is not None
+        return job.exchange is None or job.unwanted or self.gate is None or self.gate.is_open()
+
+    def _dispatch(self, now: float) -> float:
+        """Start the next job if its time has come. Else return when to look again."""
+        line = self.line
+        idle_since = line.idle_since
+        if self._last_station and self._last_station.policy.wired:
+            start = max(idle_since + line.silence, self._resting_until)
+            if now < start:
+                return start
+        if self._guards:
+            self._guards = {key: until for key, until in self._guards.items() if until > now}
+        may_go = self._may_go if self._hold or self.gate else None
+        while (job := self._queue.next(self._guards, may_go)) and job.unwanted:
+            self._drop_unwanted(now)
+        if job is None:
+            return min(self._guards.values(), default=NEVER)
+        policy = job.station.policy
+        start = idle_since + max(policy.pause, line.silence if policy.wired else 0)
+        if now < start:
+            return start
+        self._queue.take(job)
+        if job.exchange is None:
+            self._hold = Hold(job.ticket.caller, exclusive=False)
+            job.future.set_result(self._hold)
+            return NEVER
+        jobs, exchange = sharing.gather(job, job.exchange, self._queue)
+        if self._cache and exchange.key is None:
+            self._cache.forget(job.station if exchange.max_reply else None)
+        self._last_station = job.station
+        try:
+            self._flight = Flight(jobs, exchange, line, now)
+        except Exception as error:  # a codec that cannot build its frame must not stop the line
+            for each in jobs:
+                each.future.set_exception(error)
+            return now
+        self.record.sent(self._flight)
+        return NEVER
+
+    def received(self, data: bytes) -> None:
+        flight, now = self._flight, self.line.heard_at
+        if flight and flight.exchange.max_reply:
+            flight.hear(data, now)
+            if flight.found:
+                self._land(flight, now)
+        else:
+            self._stray(data)
+            self.record.stray(data, now)
+        self._advance()
+
+    def _stray(self, data: bytes) -> None:
+        for listener in self.stray_listeners if data else ():
+            self._loop.call_soon(listener, data)
+
+    def _land(self, flight: Flight, now: float) -> None:
+        self._flight = None
+        if self._closed:
+            self._landed.set()
+        self.record.landed(flight, now)
+        if flight.failure:
+            self._stray(flight.heard)
+            self._missed(flight, flight.failure, now)
+        elif found := flight.found:
+            self.line.sent_until = min(self.line.sent_until, now)  # the reply proves that it left
+            if self.stray_listeners:
+                self._stray(flight.heard[: found.start] + flight.heard[found.end :])
+            self._deliver(flight, found.value)
+        else:
+            self._deliver(flight, flight.exchange.unanswered())
+
+    def _deliver(self, flight: Flight, value: Any) -> None:
+        station = flight.station
+        merged = flight.exchange is not flight.jobs[0].exchange
+        if merged and isinstance(value, Refusal):
+            self._again(flight.jobs, alone=True)
+            return
+        for job in flight.jobs:
+            if job.future.done() or job.exchange is None:
+                continue
+            if isinstance(value, Refusal):
+                job.future.set_exception(value)
+                continue
+            own = job.exchange.share_of(flight.exchange, value) if merged else value
+            if station.policy.max_age and job.exchange.key is not None:
+                self._cache.put(station, job.exchange.key, flight.began, own)
+            job.future.set_result(own)
+
+    def _again(self, jobs: list[Job], alone: bool) -> None:
+        for job in reversed(jobs):
+            job.alone |= alone
+            if self._closed:
+                self._reject(job, self._no_path())
+            else:
+                self._queue.add(job, first=True)
+
+    def _missed(self, flight: Flight, failure: Failure, now: float) -> None:
+        station, line = flight.station, self.line
+        guard = flight.guard_until if station.policy.guard else now
+        self._guards[station.address] = max(guard, self._guards.get(station.address, 0))
+        if line.config.quiet_after_timeout:
+            self._resting_until = guard
+        if self._cache:
+            self._cache.forget(station)
+        merged = flight.exchange is not flight.jobs[0].exchange
+        repeats = []
+        for job in flight.jobs:
+            in_time = job.ticket.deadline > guard and not job.unwanted
+            if (job.retries or merged) and in_time and not station.set_aside:
+                job.retries = max(0, job.retries - 1)
+                repeats.append(job)
+            elif not job.future.done():
+                job.future.set_exception(failure)
+        self._again(repeats, alone=merged)
+        if len(repeats) < len(flight.jobs) and failure.outcome is not Outcome.NO_PATH:
+            cost = max(now, self._resting_until) - flight.began
+            self.record.failed(flight, now, cost)
+            if station.set_aside:
+                self._put_aside(station)
+        if line.port and line.port.transport.get_write_buffer_size():
+            line.reopen("the port takes no output")  # or the request would leave after its failure
+
+    def _put_aside(self, station: Station) -> None:
+        failure = Failure(Outcome.SET_ASIDE, f"{station.name} has not been answering")
+        self.fail_waiting(failure, lambda job: job.station is station and not job.urgent)
+        self._set_aside.add(station)
+        if self.line.config.scheme == "tcp" and self.record.deaf:
+            self.line.reopen("nothing comes back on this connection")
+
+    def _cut_off(self, failure: Failure) -> None:
+        if flight := self._flight:
+            flight.failure = failure
+            self._land(flight, monotonic())
+
+    def line_changed(self) -> None:
+        if not self.line.port:
+            self._cache.forget()
+            self._cut_off(Failure(Outcome.NO_PATH, f"line {self.line.name} was lost"))
+        if self.line.fault:
+            self.fail_waiting(self._no_path())
+            while self._set_aside:  # the port was to blame, so they are tried as soon as it is back
+                self._set_aside.pop().forgive()
+        self._advance()

@@ -1,0 +1,141 @@
+"""One attempt on the wire: what was sent, what has been heard, and when to give up."""
+
+from typing import Any
+
+from gateway.lines.alarm import NEVER
+from gateway.lines.line import Line
+from gateway.lines.queue import Job
+from gateway.log import log
+from gateway.protocols.errors import ChecksumError, FrameError, MismatchError
+from gateway.protocols.exchange import Exchange, Found, Wait
+from gateway.protocols.failure import Failure, Outcome, Refusal
+
+NOISE_KEPT = 512  # bytes, beside the longest reply
+
+
+class Flight:
+    """Observers of an arbiter get it once it has ended, with `found` or `failure` set."""
+
+    __slots__ = (
+        "_deadline",
+        "_frame_gap",
+        "_last_heard",
+        "_latest",
+        "_quiet_at",
+        "_unfinished",
+        "began",
+        "error",
+        "exchange",
+        "failure",
+        "first_heard",
+        "found",
+        "frame",
+        "heard",
+        "jobs",
+        "sent_until",
+        "station",
+    )
+
+    def __init__(self, jobs: list[Job], exchange: Exchange[Any], line: Line, now: float) -> None:
+        """Sends the request."""
+        self.jobs, self.exchange, self.station = jobs, exchange, jobs[0].station
+        policy = self.station.policy
+        self.began = now
+        self.frame = exchange.frame()
+        self.sent_until = line.send(self.frame, policy.wired)
+        self.heard = b""
+        self.first_heard = self._last_heard = 0.0
+        self.found: Found[Any] | None = None
+        self.error: FrameError | None = None
+        self.failure: Failure | None = None
+        self._unfinished = False
+        self._frame_gap, self._quiet_at = line.frame_gap, NEVER
+        if exchange.max_reply:
+            self._deadline = self.sent_until + policy.timeout
+            # However long a device drips or babbles, the line is free again by then.
+            self._latest = self._deadline + policy.timeout + 2 * exchange.max_reply * line.character
+        else:
+            self._deadline = self._latest = self.sent_until + policy.turnaround
+
+    @property
+    def due(self) -> float:
+        """When `is_over` must be asked next, unless bytes come first."""
+        if self._unfinished:
+            give_up = max(self._last_heard + self.station.policy.timeout, self._deadline)
+            if self._quiet_at != NEVER:
+                give_up = self._quiet_at
+            return min(give_up, self._latest)
+        return min(self._quiet_at, self._deadline)
+
+    @property
+    def guard_until(self) -> float:
+        """After a failure: until when the reply may yet come."""
+        if isinstance(self.error, ChecksumError):  # that was it, unless noise was very like it
+            return self._deadline
+        return max(self._deadline, self._last_heard if self._unfinished else 0) + (
+            self.station.policy.guard
+        )
+
+    @property
+    def reply_time(self) -> float:
+        return max(0.0, self.first_heard - self.sent_until)
+
+    @property
+    def outcome(self) -> Outcome:
+        if self.failure:
+            return self.failure.outcome
+        refused = self.found and isinstance(self.found.value, Refusal)
+        return Outcome.REFUSED if refused else Outcome.OK
+
+    def hear(self, data: bytes, now: float) -> None:
+        self.heard = (self.heard + data)[-self.exchange.max_reply - NOISE_KEPT - len(data) :]
+        self.first_heard, self._last_heard = self.first_heard or now, now
+        self._quiet_at = now + self._frame_gap
+        self._search(quiet=False)
+
+    def _search(self, quiet: bool) -> None:
+        self.error, self._unfinished = None, False
+        try:
+            result = self.exchange.find_reply(self.heard, quiet)
+        except FrameError as error:
+            self.error = error
+        except Exception as error:
+            log.exception("a codec failed", device=self.station.name, heard=self.heard.hex(" "))
+            self.error = FrameError(f"internal error: {error!r}")
+        else:
+            if isinstance(result, Found):
+                self.found = result
+            self._unfinished = result is Wait.REST
+
+    def is_over(self, now: float) -> bool:
+        if now < self.due:
+            return False
+        if self._quiet_at != NEVER:
+            self._quiet_at = NEVER
+            self._search(quiet=True)
+            if not (self.found or isinstance(self.error, ChecksumError) or now >= self.due):
+                return False
+        if not self.found and self.exchange.max_reply:
+            self.failure = self._explain()
+        return True
+
+    def _explain(self) -> Failure:
+        if isinstance(self.error, ChecksumError):
+            return Failure(Outcome.BAD_CHECKSUM, str(self.error))
+        if self.error:
+            return Failure(Outcome.BAD_REPLY, str(self.error))
+        if self._unfinished:
+            return Failure(Outcome.TIMEOUT, f"the reply broke off after {len(self.heard)} bytes")
+        noise = f", only {len(self.heard)} other bytes" if self.heard else ""
+        timeout = 1000 * self.station.policy.timeout
+        return Failure(Outcome.TIMEOUT, f"no reply within {timeout:g} ms{noise}")
+
+    @property
+    def silent(self) -> bool:
+        """After a failure: whether nothing recognisable came from the station."""
+        return not isinstance(self.error, ChecksumError | MismatchError)
+
+    def hear_late(self, data: bytes, now: float) -> bool:
+        """After a failure: whether these bytes complete the reply after all."""
+        self.hear(data, now)
+        return self.found is not None

@@ -1,0 +1,38 @@
+"""The small interface between a line and what carries its bytes."""
+
+import asyncio
+
+
+class PortError(Exception):
+    """A port cannot be opened, or cannot do what was asked. The message says what to try."""
+
+
+class Port:
+    """An open connection. As it stands, a plain TCP one, which has no settings or modem lines."""
+
+    def __init__(self, transport: asyncio.Transport) -> None:
+        self.transport = transport
+
+    def write(self, data: bytes) -> None:
+        self.transport.write(data)
+
+    def check(self) -> None:
+        """Called every second. Raises PortError if the port is not the one configured any more."""
+
+    async def configure(self, baud: int, format: str) -> None:
+        """Change the rate and the character format."""
+
+    async def drain(self) -> None:
+        """Wait until the last byte has left, where the port can tell."""
+
+    async def set_signal(self, name: str, on: bool) -> None:
+        """Switch `rts`, `dtr` or `break`."""
+        raise PortError(f"this port has no {name.upper()}")
+
+    async def signals(self) -> frozenset[str]:
+        """Which of `cts`, `dsr`, `cd` and `ri` are on."""
+        raise PortError("this port has no modem lines")
+
+    async def close(self) -> None:
+        """Close at once. What has not been sent is dropped."""
+        self.transport.abort()

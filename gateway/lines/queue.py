@@ -1,0 +1,149 @@
+"""The requests that wait for a line, and whose turn it is."""
+
+import asyncio
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from dataclasses import dataclass
+from time import monotonic
+from typing import Any
+
+from gateway.lines.alarm import NEVER
+from gateway.lines.station import Station
+from gateway.protocols.exchange import Exchange
+
+_WRITES_IN_A_ROW = 4  # then a waiting read has its turn
+_CLIENTS_IN_A_ROW = 8  # then a waiting poll has its turn
+_URGENT, _OVERDUE, _WRITE, _READ, _BACKGROUND = range(5)
+
+
+@dataclass(eq=False, slots=True)
+class Caller:
+    """One client, poll or block. Callers take turns on a line."""
+
+    name: str
+    background: bool = False
+    #: Once this is set, nothing more of the caller's is sent. What has left runs to its end.
+    gone: bool = False
+
+    def ticket(self, seconds: float) -> "Ticket":
+        return Ticket(self, monotonic() + seconds)
+
+
+@dataclass(slots=True)
+class Ticket:
+    """Who asks, and the `time.monotonic` after which the request is no longer sent."""
+
+    caller: Caller
+    deadline: float
+
+
+@dataclass(eq=False, slots=True)
+class Job:
+    """An exchange to carry out. Without one, a wish to hold the line."""
+
+    exchange: Exchange[Any] | None
+    station: Station
+    ticket: Ticket
+    future: asyncio.Future[Any]
+    retries: int = 0
+    urgent: bool = False
+    alone: bool = False  # merging it with others has failed
+
+    @property
+    def is_write(self) -> bool:
+        return self.exchange is not None and self.exchange.key is None
+
+    @property
+    def unwanted(self) -> bool:
+        return self.ticket.caller.gone or self.future.done()
+
+
+class Queue:
+    """Each caller's jobs for one station stay in order. All else may be overtaken."""
+
+    def __init__(self) -> None:
+        self._jobs: dict[Caller, list[Job]] = {}  # the callers are in the order of their turns
+        self._last: Caller | None = None
+        self._writes = self._overtaken = 0
+        self._background_waits = False
+        self.depth = 0
+        #: No job expires before this.
+        self.next_expiry = NEVER
+
+    def add(self, job: Job, first: bool = False) -> None:
+        jobs = self._jobs.setdefault(job.ticket.caller, [])
+        jobs.insert(0 if first or job.urgent else len(jobs), job)
+        self.depth += 1
+        if job.ticket.deadline < self.next_expiry:
+            self.next_expiry = job.ticket.deadline
+
+    def remove(self, job: Job) -> None:
+        jobs = self._jobs[job.ticket.caller]
+        jobs.remove(job)
+        self.depth -= 1
+        if not jobs:
+            del self._jobs[job.ticket.caller]
+            if not self._jobs:
+                self.next_expiry = NEVER
+
+    def remove_if(self, test: Callable[[Job], bool]) -> list[Job]:
+        removed = [job for jobs in self._jobs.values() for job in jobs if test(job)]
+        for job in removed:
+            self.remove(job)
+        deadlines = (job.ticket.deadline for jobs in self._jobs.values() for job in jobs)
+        self.next_expiry = min(deadlines, default=NEVER)
+        return removed
+
+    def make_room(self, caller: Caller) -> Job | None:
+        """Give up the newest job of whoever has most, if that is well more than `caller` has."""
+        longest = max(self._jobs.values(), key=len)
+        if len(longest) <= len(self._jobs.get(caller, ())) + 1:
+            return None
+        self.remove(job := longest[-1])
+        return job
+
+    def next(
+        self, guards: Mapping[Hashable, float], may_go: Callable[[Job], bool] | None
+    ) -> Job | None:
+        """Whose turn it is, among the jobs for stations that are not in `guards`."""
+        best, best_rank = None, _BACKGROUND + 1
+        self._background_waits = False
+        for caller, jobs in self._jobs.items():
+            passed: list[Hashable] = []
+            for job in jobs:
+                address = job.station.address
+                if address in passed:
+                    continue
+                passed.append(address)
+                if (address in guards and not job.urgent) or (may_go and not may_go(job)):
+                    continue
+                if job.urgent:
+                    rank = _URGENT
+                elif caller.background:
+                    self._background_waits = True
+                    rank = _OVERDUE if self._overtaken >= _CLIENTS_IN_A_ROW else _BACKGROUND
+                elif job.is_write and self._writes < _WRITES_IN_A_ROW and caller is not self._last:
+                    rank = _WRITE
+                else:
+                    rank = _READ
+                if rank < best_rank:
+                    best, best_rank = job, rank
+        return best
+
+    def take(self, job: Job) -> None:
+        """Remove the job that `next` gave, and send its caller to the back."""
+        caller = self._last = job.ticket.caller
+        self._writes = self._writes + 1 if job.is_write else 0
+        overtakes = self._background_waits and not caller.background
+        self._overtaken = self._overtaken + 1 if overtakes else 0
+        self.remove(job)
+        if caller in self._jobs:
+            self._jobs[caller] = self._jobs.pop(caller)
+
+    def take_riders(self, station: Station, joins: Callable[[Job], bool]) -> Iterator[Job]:
+        """Remove each caller's next jobs for the station, for as long as they join the frame."""
+        for jobs in list(self._jobs.values()):
+            for job in [job for job in jobs if job.station.address == station.address]:
+                if job.station is not station or job.unwanted or not joins(job):
+                    break
+                self.remove(job)
+                yield job

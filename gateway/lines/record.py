@@ -1,0 +1,141 @@
+"""What a master's line has seen: counters, the log, the tap, and word to observers."""
+
+from collections.abc import Callable
+from typing import Any
+
+from gateway.lines.flight import Flight
+from gateway.lines.line import Line
+from gateway.log import log
+from gateway.protocols.failure import Outcome
+
+_LATE_FOR = 10.0  # seconds after the timeout in which a reply is still recognised as late
+_DEAF_AFTER = 3
+
+
+class Observer:
+    """Is told of a line's events on its hot path, and so must be quick."""
+
+    def landed(self, flight: Flight) -> None:
+        """An attempt has ended, well or badly."""
+
+    def late(self, flight: Flight, seconds: float) -> None:
+        """The reply to a failed attempt came after all, this long after the request."""
+
+    def stray(self, data: bytes) -> None:
+        """Bytes came while no reply was due."""
+
+
+class Record:
+    def __init__(self, line: Line) -> None:
+        self._line = line
+        self.observers: list[Observer] = []
+        self.frames = self.stray_bytes = self.overloads = 0
+        #: Time taken by requests, waits for replies, replies, and the silence before each frame.
+        self.busy_seconds = 0.0
+        self._unanswered: Flight | None = None
+        self._silences = 0
+
+    @property
+    def deaf(self) -> bool:
+        """Whether not one byte has come back for several requests."""
+        return self._silences >= _DEAF_AFTER
+
+    def status(self) -> dict[str, Any]:
+        return {
+            "frames": self.frames,
+            "stray_bytes": self.stray_bytes,
+            "overloads": self.overloads,
+            "busy_seconds": round(self.busy_seconds, 3),
+        }
+
+    def sent(self, flight: Flight) -> None:
+        self.frames += 1
+        if self._line.tap.watchers:
+            self._tap(flight, flight.frame, sent=True)
+
+    def _tap(self, flight: Flight, data: bytes, sent: bool = False, note: str = "") -> None:
+        protocol, device = flight.station.protocol, flight.station.name
+        self._line.tap.emit(
+            data, sent=sent, is_request=sent, protocol=protocol, device=device, note=note
+        )
+
+    def _tell(self, call: Callable[[Observer], None]) -> None:
+        for observer in self.observers:
+            try:
+                call(observer)
+            except Exception:
+                log.exception("an observer failed", line=self._line.name)
+
+    def landed(self, flight: Flight, now: float) -> None:
+        line, station, found, heard = self._line, flight.station, flight.found, flight.heard
+        station.outcomes[flight.outcome] += 1
+        self.busy_seconds += now - flight.began + line.silence * station.policy.wired
+        if found:
+            self._silences = 0
+            if station.state == "offline":
+                log.info("device answers again", line=line.name, device=station.name)
+            station.answered(flight.reply_time)
+            self.stray_bytes += len(heard) - (found.end - found.start)
+            if line.tap.watchers:
+                if found.start:
+                    line.tap.emit(heard[: found.start], sent=False, note="stray bytes")
+                self._tap(flight, heard[found.start : found.end])
+                if heard[found.end :]:
+                    line.tap.emit(heard[found.end :], sent=False, note="stray bytes")
+        elif flight.failure:
+            self._silences = 0 if heard else self._silences + 1
+            self._unanswered = flight if flight.outcome is Outcome.TIMEOUT else None
+            station.last_error = str(flight.failure)
+            self._tap(flight, heard, note=station.last_error)
+            if not station.set_aside:
+                log.warning(
+                    "no valid reply",
+                    line=line.name,
+                    device=station.name,
+                    outcome=flight.outcome.value,
+                    reason=station.last_error,
+                    sent=flight.frame[:64].hex(" "),
+                    heard=heard[:64].hex(" "),
+                )
+        if not line.config.echo and (line.echoes or len(heard) >= len(flight.frame) >= 4):
+            self._learn_echo(flight)
+        if self.observers:
+            self._tell(lambda observer: observer.landed(flight))
+
+    def _learn_echo(self, flight: Flight) -> None:
+        """Remove an echo that nobody configured, or it would pass for a write's confirmation."""
+        line, found = self._line, flight.found
+        if line.echoes:
+            line.echoes = not (found and line.echo.waiting)
+        elif flight.heard.startswith(flight.frame) and (
+            not found or found.start >= len(flight.frame)
+        ):
+            line.echoes = True
+            log.warning("the line hears its own requests; set echo = true", line=line.name)
+
+    def failed(self, flight: Flight, now: float, cost: float) -> None:
+        """A request has used up its attempts."""
+        station, was = flight.station, flight.station.state
+        station.failed(now, cost, silent=flight.silent)
+        if station.state == "offline" != was:
+            log.error(
+                "device offline",
+                line=self._line.name,
+                device=station.name,
+                reason=station.last_error,
+            )
+
+    def stray(self, data: bytes, now: float) -> None:
+        self.stray_bytes += len(data)
+        self._silences = 0
+        flight = self._unanswered
+        if flight and now > flight.sent_until + flight.station.policy.timeout + _LATE_FOR:
+            flight = self._unanswered = None
+        if flight and flight.hear_late(data, now):
+            self._unanswered = None
+            flight.station.late += 1
+            self._tap(flight, data, note="late reply, dropped")
+            self._tell(lambda observer: observer.late(flight, now - flight.sent_until))
+        else:
+            self._line.tap.emit(data, sent=False, note="stray bytes")
+            self._tell(lambda observer: observer.stray(data))

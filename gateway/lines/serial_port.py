@@ -1,0 +1,150 @@
+"""A local serial port on the event loop."""
+
+import asyncio
+import os
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import TypeVar
+
+from serial_asyncio import SerialTransport
+
+from gateway.config.lines import LineConfig
+from gateway.lines.port import Port, PortError
+from gateway.lines.tty import ERRORS, Tty, open_tty
+
+T = TypeVar("T")
+_SIGNALS = {"rts": "rts", "dtr": "dtr", "break": "break_condition"}
+
+
+class _Transport(SerialTransport):  # type: ignore[misc]
+    """pyserial-asyncio's transport, less its waits.
+
+    The stock one reads through select(), which fails beyond descriptor 1023; holds each write
+    back for a turn of the loop; and drains and closes the port on the loop.
+    """
+
+    def _read_ready(self) -> None:
+        try:
+            data = os.read(self._serial.fd, 4096)
+        except BlockingIOError:
+            return
+        except OSError as error:
+            self._abort(error)
+            return
+        if data:
+            self._protocol.data_received(data)
+        else:
+            self._abort(ConnectionResetError("the port hung up"))
+
+    def write(self, data: bytes) -> None:
+        if not self._closing:
+            self._write_buffer.append(data)
+            if not self._has_writer:
+                self._write_ready()
+            if self._write_buffer:
+                self._maybe_pause_protocol()
+
+    def _write_ready(self) -> None:
+        data = b"".join(self._write_buffer)
+        self._write_buffer.clear()
+        try:
+            data = data[os.write(self._serial.fd, data) :]
+        except BlockingIOError:
+            pass
+        except OSError as error:
+            self._abort(error)
+            return
+        if data:
+            self._write_buffer.append(data)
+            self._ensure_writer()
+        else:
+            self._remove_writer()
+        self._maybe_resume_protocol()
+
+    def _abort(self, error: Exception | None) -> None:
+        if not self._closing:
+            super()._abort(error)
+
+    def _call_connection_lost(self, error: Exception | None) -> None:
+        self._write_buffer.clear()
+        self._protocol.connection_lost(error)
+
+
+class SerialPort(Port):
+    """Each port has a thread of its own, so a driver that hangs holds up no other line."""
+
+    transport: _Transport
+
+    def __init__(
+        self, tty: Tty, config: LineConfig, protocol: asyncio.Protocol, thread: ThreadPoolExecutor
+    ) -> None:
+        self._loop = asyncio.get_running_loop()
+        self._tty, self._config, self._thread = tty, config, thread
+        self._node = os.fstat(tty.fileno()).st_rdev
+        super().__init__(_Transport(self._loop, protocol, tty))
+
+    def write(self, data: bytes) -> None:
+        if self._config.rs485 != "rts":
+            self.transport.write(data)
+        elif not self.transport.is_closing():
+            sending = self._loop.run_in_executor(
+                self._thread, self._tty.send_keyed, data, self._config
+            )
+            sending.add_done_callback(self._keyed)
+
+    def _keyed(self, sending: asyncio.Future[None]) -> None:
+        if not sending.cancelled() and isinstance(error := sending.exception(), Exception):
+            self.transport._abort(error)
+
+    def check(self) -> None:
+        try:
+            same = os.stat(self._config.port).st_rdev == self._node
+        except OSError:
+            same = False
+        if not same:
+            raise PortError(f"{self._config.port} is gone, or leads to another device now")
+
+    async def _call(self, what: str, function: Callable[[], T]) -> T:
+        if self.transport.is_closing():
+            raise PortError(f"cannot {what}: the port is closed")
+        try:
+            return await self._loop.run_in_executor(self._thread, function)
+        except ERRORS as error:
+            raise PortError(f"cannot {what} on {self._config.port}: {error}") from None
+
+    async def configure(self, baud: int, format: str) -> None:
+        await self._call(f"set {baud} {format}", lambda: self._tty.apply(baud, format))
+
+    async def drain(self) -> None:
+        await self._call("finish sending", self._tty.flush)
+
+    async def set_signal(self, name: str, on: bool) -> None:
+        await self._call(f"switch {name.upper()}", lambda: setattr(self._tty, _SIGNALS[name], on))
+
+    async def signals(self) -> frozenset[str]:
+        names = "cts", "dsr", "cd", "ri"
+        return await self._call(
+            "read the modem lines", lambda: frozenset(n for n in names if getattr(self._tty, n))
+        )
+
+    async def close(self) -> None:
+        self.transport.abort()
+        closing = self._thread.submit(self._tty.release)
+        self._thread.shutdown(wait=False)
+        await asyncio.shield(asyncio.wrap_future(closing))
+
+
+def _discard(opening: Future[Tty]) -> None:
+    if not opening.cancelled() and not opening.exception():
+        opening.result().release()
+
+
+async def open_port(config: LineConfig, protocol: asyncio.Protocol) -> Port:
+    thread = ThreadPoolExecutor(1, "port")
+    opening = thread.submit(open_tty, config)
+    try:
+        return SerialPort(await asyncio.wrap_future(opening), config, protocol, thread)
+    except BaseException:
+        opening.add_done_callback(_discard)
+        thread.shutdown(wait=False)
+        raise

@@ -1,0 +1,125 @@
+"""A station as the arbiter sees it: how to treat it, and how it has been answering."""
+
+from bisect import bisect_left
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import Any
+
+from gateway.config.devices import StationConfig
+from gateway.config.lines import LineConfig
+from gateway.protocols.failure import Outcome
+
+#: Upper bounds, in seconds, of the reply time histogram.
+REPLY_TIME_BOUNDS = (0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1.0, 2.0, 5.0)
+_PROBE_RATIO = 22  # the pause between probes, in the line time that one costs
+_LEAST_PROBE_PAUSE, _IDLE_PROBE_PAUSE = 1.0, 10.0
+
+
+@dataclass(frozen=True, slots=True)
+class Policy:
+    """Times are in seconds. The keys of StationConfig explain most of it."""
+
+    timeout: float
+    guard: float
+    retries: int = 0
+    retry_writes: bool = False
+    pause: float = 0
+    #: How long the line rests after a frame that gets no reply.
+    turnaround: float = 0
+    #: False on Ethernet, where bytes take no time and frames need no silence.
+    wired: bool = True
+    share_reads: bool = True
+    merge_reads: bool = False
+    max_age: float = 0
+    offline_after: int = 3
+    probe_every: float | None = None
+
+    @classmethod
+    def of(cls, device: StationConfig, line: LineConfig) -> "Policy":
+        timeout_ms = device.timeout_ms or line.timeout_ms
+        wired = not (line.scheme == "tcp" and device.protocol in device.NETWORK_PROTOCOLS)
+        guards = device.guard_ms, line.guard_ms, timeout_ms if wired else 0
+        return cls(
+            timeout=timeout_ms / 1000,
+            guard=next(guard for guard in guards if guard is not None) / 1000,
+            retries=line.retries if device.retries is None else device.retries,
+            retry_writes=device.retry_writes,
+            pause=max(device.pause_ms, line.pause_ms) / 1000,
+            turnaround=line.broadcast_pause_ms / 1000,
+            wired=wired,
+            share_reads=device.share_reads,
+            merge_reads=device.merge_reads,
+            max_age=device.max_age_ms / 1000,
+            offline_after=device.offline_after,
+            probe_every=device.probe_every_ms and device.probe_every_ms / 1000,
+        )
+
+
+class Station:
+    """Stations with the same `protocol` and `number` could be taken for each other.
+
+    Give None as the number where replies carry no address: a late reply of one such station then
+    holds back all of them.
+    """
+
+    def __init__(self, name: str, protocol: str, number: int | None, policy: Policy) -> None:
+        self.name, self.protocol, self.number, self.policy = name, protocol, number, policy
+        self.address: Hashable = (protocol, number)
+        self.state = "unknown"
+        #: Attempts on the wire, and requests that never got there, by how they ended.
+        self.outcomes = dict.fromkeys(Outcome, 0)
+        self.shared = self.cached = self.late = 0
+        #: Replies by their time: one count a bound, and a last for the slower.
+        self.reply_times = [0] * (len(REPLY_TIME_BOUNDS) + 1)
+        self.reply_seconds = 0.0
+        self.last_reply_time: float | None = None
+        self.last_error: str | None = None
+        self._failures = self._misses = 0
+        self._missed_at = self._probe_pause = 0.0
+
+    @property
+    def set_aside(self) -> bool:
+        return 0 < self.policy.offline_after <= self._misses
+
+    def admit(self, now: float, line_unused: bool) -> bool:
+        """Whether a request may go to a station that is set aside, as its probe."""
+        pause = self._probe_pause
+        if line_unused and not self.policy.probe_every:
+            pause = min(pause, _IDLE_PROBE_PAUSE)
+        if now < self._missed_at + pause:
+            return False
+        self._missed_at = now
+        return True
+
+    def forgive(self) -> None:
+        """Give it a fresh start: it has shown a sign of life, or its line is back."""
+        self._misses = 0
+
+    def answered(self, seconds: float) -> None:
+        self.state, self._failures, self._misses = "online", 0, 0
+        self.reply_times[bisect_left(REPLY_TIME_BOUNDS, seconds)] += 1
+        self.reply_seconds += seconds
+        self.last_reply_time = seconds
+
+    def failed(self, now: float, cost: float, *, silent: bool) -> None:
+        """A request failed for good. Only a `silent` one counts towards setting it aside."""
+        self._failures += 1
+        if self._failures >= (self.policy.offline_after or 3):
+            self.state = "offline"
+        self._misses = self._misses + 1 if silent else 0
+        self._missed_at = now
+        self._probe_pause = self.policy.probe_every or max(_LEAST_PROBE_PAUSE, _PROBE_RATIO * cost)
+
+    def status(self) -> dict[str, Any]:
+        replies, last = sum(self.reply_times), self.last_reply_time
+        return {
+            "set_aside": self.set_aside,
+            "outcomes": {outcome.value: n for outcome, n in self.outcomes.items() if n},
+            "shared": self.shared,
+            "cached": self.cached,
+            "late": self.late,
+            "replies": replies,
+            "reply_ms": None if last is None else round(1000 * last, 2),
+            "mean_reply_ms": round(1000 * self.reply_seconds / replies, 2) if replies else None,
+            "last_error": self.last_error,
+        }

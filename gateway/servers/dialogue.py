@@ -1,0 +1,34 @@
+"""What a protocol must say for the gateway to serve it, over TCP and on a line alike."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Generic, TypeVar
+
+from gateway.protocols.exchange import RequestParser
+from gateway.servers.session import Session
+
+R = TypeVar("R")
+#: Takes the reply frame. It need not be called: some requests get silence.
+Answer = Callable[[bytes], None]
+
+
+class Dialogue(ABC, Generic[R]):
+    def __init__(self, session: Session, parser: RequestParser[R], patience: float | None) -> None:
+        """`patience` is the silence that ends an unfinished request; None means the frame gap."""
+        self.session, self.parser, self.patience = session, parser, patience
+
+    @abstractmethod
+    def handle(self, request: R, answer: Answer) -> None:
+        """Serve a request, through `session.submit`. On a line, it may be for another slave."""
+
+    def overdue(self, request: R) -> bytes:
+        """What to tell a serial master that is about to give up on an unanswered request."""
+        return b""
+
+    def is_broadcast(self, request: R) -> bool:
+        """Whether a serial master expects it to be carried out even though it has moved on."""
+        return False
+
+    @abstractmethod
+    def frame_of(self, request: R) -> bytes:
+        """The request's bytes, for the line's tap."""

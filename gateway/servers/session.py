@@ -1,0 +1,197 @@
+"""One client of a server, whatever its protocol: routing, access rules, order and audit."""
+
+import asyncio
+from collections.abc import Awaitable, Callable, Sequence
+from dataclasses import dataclass
+from time import monotonic
+from typing import Any, Generic, TypeVar
+
+from gateway.config.access import Region, covered
+from gateway.config.servers import UnitServerConfig
+from gateway.devices.device import Device
+from gateway.devices.router import BROADCAST, Router
+from gateway.lines.queue import Caller, Ticket
+from gateway.log import audit, log
+from gateway.protocols.failure import Failure, Outcome, Refusal
+from gateway.protocols.modbus.model import Code
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True, slots=True)
+class Write:
+    """What a request would change: in words, and as addresses if those are known."""
+
+    what: str
+    regions: Sequence[Region] | None
+
+
+@dataclass(eq=False, slots=True)
+class _Call(Generic[T]):
+    unit: int
+    work: Callable[[Device, Ticket], Awaitable[T]]
+    done: Callable[[T | Failure], None]
+    write: Write | None
+    ticket: Ticket
+    started: bool = False
+    device: Device | None = None
+    task: asyncio.Future[T] | None = None  # the loop keeps tasks only weakly
+
+
+class Session:
+    """A write waits for the client's earlier requests to that unit, and its later ones for it."""
+
+    def __init__(
+        self, server: str, config: UnitServerConfig, router: Router, peer: str, patience: float
+    ) -> None:
+        self.peer = peer
+        self.caller = Caller(f"{server} client {peer}")
+        self.requests = 0
+        self._server, self._config, self._router = server, config, router
+        self._patience = patience
+        self._calls: list[_Call[Any]] = []
+        self._waiting = 0
+        self._drained: asyncio.Future[None] | None = None
+
+    @property
+    def pending(self) -> int:
+        return len(self._calls)
+
+    def offers(self, unit: int) -> bool:
+        return self._router.route(unit, self._config) is not None
+
+    def device(self, unit: int) -> Device | None:
+        return self._router.route(unit, self._config)
+
+    def abandon(self) -> None:
+        """The master has moved on: nothing that it asked so far is sent any more."""
+        self.caller.gone = True
+        self.caller = Caller(self.caller.name)
+
+    async def drain(self) -> None:
+        """Drop what waits, and let what is on the wire end."""
+        self.caller.gone = True
+        if self._calls:
+            self._drained = asyncio.get_running_loop().create_future()
+            await self._drained
+
+    def submit(
+        self,
+        unit: int,
+        work: Callable[[Device, Ticket], Awaitable[T]],
+        done: Callable[[T | Failure], None],
+        write: Write | None = None,
+        *,
+        detached: bool = False,
+    ) -> None:
+        """Run `work` on the unit's device, and give `done` its result, perhaps before returning.
+
+        A request that may change anything must come with a `write`. A `detached` one, such as a
+        broadcast from a serial master, is not taken back by `abandon`.
+        """
+        self.requests += 1
+        caller = Caller(self.caller.name) if detached else self.caller
+        call = _Call(unit, work, done, write, Ticket(caller, monotonic() + self._patience))
+        if write and (denial := self._denial(unit, write)):
+            self._report(call, denial)
+        elif len(self._calls) >= self._config.max_pending:
+            self._report(call, Failure(Outcome.BUSY, "the client has too many requests waiting"))
+        elif self._calls and any(self._in_order(call, earlier) for earlier in self._calls):
+            self._calls.append(call)
+            self._waiting += 1
+        else:
+            self._calls.append(call)
+            self._start(call)
+
+    def _in_order(self, call: _Call[Any], earlier: _Call[Any]) -> bool:
+        """Whether the call must wait for the earlier one to end."""
+        everyone = self._config.broadcast and BROADCAST in (call.unit, earlier.unit)
+        if call.unit != earlier.unit and not everyone:
+            return False
+        return bool(call.write or earlier.write or not earlier.started)
+
+    def _denial(self, unit: int, write: Write) -> Failure | None:
+        config = self._config
+        if not self.offers(unit):
+            return None  # it fails as any request to that unit does
+        if config.read_only:
+            return Failure(Outcome.DENIED, "the server is read-only")
+        if config.writable is None:
+            return None
+        if write.regions is None:
+            return Failure(Outcome.DENIED, "it cannot be checked against the writable ranges")
+        allowed = [entry.region for entry in config.writable if entry.unit == unit]
+        if all(covered(region, allowed) for region in write.regions):
+            return None
+        return Failure(Outcome.DENIED, "outside the writable ranges", Code.ILLEGAL_DATA_ADDRESS)
+
+    def _start(self, call: _Call[T]) -> None:
+        call.started = True
+        try:
+            if call.ticket.caller.gone:
+                raise Failure(Outcome.ABANDONED, "its client has gone")
+            call.device = self._router.route(call.unit, self._config)
+            if call.device is None:
+                raise Failure(Outcome.NO_PATH, f"there is no unit {call.unit}")
+            task = call.task = asyncio.ensure_future(call.work(call.device, call.ticket))
+        except Exception as error:
+            self._end(call, self._as_failure(error))
+            return
+        if task.done():
+            self._collect(call, task)
+        else:
+            task.add_done_callback(lambda _: self._resume(call, task))
+
+    def _as_failure(self, error: BaseException) -> Failure:
+        if isinstance(error, Failure):
+            return error
+        log.error("a request failed unexpectedly", server=self._server, exc_info=error)
+        return Refusal(Code.SERVER_DEVICE_FAILURE, f"internal error: {error!r}")
+
+    def _collect(self, call: _Call[T], task: asyncio.Future[T]) -> None:
+        if task.cancelled():
+            self._end(call, Failure(Outcome.NO_PATH, "the device was closed"))
+        elif error := task.exception():
+            self._end(call, self._as_failure(error))
+        else:
+            self._end(call, task.result())
+
+    def _resume(self, call: _Call[T], task: asyncio.Future[T]) -> None:
+        self._collect(call, task)
+        if self._waiting:
+            ahead: list[_Call[Any]] = []
+            for each in list(self._calls):
+                if not each.started and not any(self._in_order(each, one) for one in ahead):
+                    self._waiting -= 1
+                    self._start(each)
+                if not each.started or each.task:
+                    ahead.append(each)
+        if self._drained and not self._calls and not self._drained.done():
+            self._drained.set_result(None)
+
+    def _end(self, call: _Call[T], result: T | Failure) -> None:
+        self._calls.remove(call)
+        call.task = None
+        self._report(call, result)
+
+    def _report(self, call: _Call[T], result: T | Failure) -> None:
+        failure = result if isinstance(result, Failure) else None
+        if call.write and (failure or self._config.audit_writes):
+            self._audit(call, call.write.what, failure)
+        elif failure and self._config.units is not None and call.unit not in self._config.units:
+            self._audit(call, "read", Failure(Outcome.DENIED, "the unit is not offered"))
+        try:
+            call.done(result)
+        except Exception:
+            log.exception("a reply could not be made", server=self._server)
+
+    def _audit(self, call: _Call[Any], what: str, failure: Failure | None) -> None:
+        device = call.device or self.device(call.unit)
+        audit(
+            who=self.peer,
+            via=self._server,
+            where=f"unit {call.unit} ({device.name})" if device else f"unit {call.unit}",
+            what=what,
+            outcome=(failure.outcome if failure else Outcome.OK).value,
+            reason=str(failure or ""),
+        )

@@ -1,0 +1,118 @@
+"""The gateway as a slave on a line, which other slaves may share."""
+
+from functools import partial
+from time import monotonic
+from typing import Any
+
+from gateway.lines.alarm import NEVER, Alarm
+from gateway.lines.line import Line, Listener
+from gateway.log import log
+from gateway.protocols.errors import FrameError
+from gateway.servers.dialogue import Dialogue
+
+_IDLE_NOISE = b"\x00\xff"  # what a driver that switches on or off reads as
+
+
+class Slave(Listener):
+    """It answers only the latest request, only into silence, and only while the master waits."""
+
+    def __init__(
+        self, server: str, protocol: str, line: Line, dialogue: Dialogue[Any], patience: float
+    ) -> None:
+        self._server, self._protocol, self._line = server, protocol, line
+        self._dialogue, self._patience = dialogue, patience
+        self._alarm: Alarm | None = None
+        self._request: Any = None  # the one that may still be answered
+        self._turn = 0
+        self._reply = b""
+        self._deadline = self._silence_at = NEVER
+        self._talking = False  # someone has begun a frame since the request
+        self._withheld = 0
+
+    async def start(self) -> None:
+        self._alarm = Alarm(self._advance)
+        self._line.listener = self
+
+    async def close(self) -> None:
+        try:
+            await self._dialogue.session.drain()
+        finally:
+            if self._line.listener is self:
+                self._line.listener = Listener()
+            if self._alarm:
+                self._alarm.close()
+
+    def status(self) -> dict[str, Any]:
+        return {
+            "line": self._line.name,
+            "requests": self._dialogue.session.requests,
+            "replies_withheld": self._withheld,
+        }
+
+    def line_changed(self) -> None:
+        self._move_on()
+        self._parse(None, serve=False)
+
+    def received(self, data: bytes) -> None:
+        line = self._line
+        line.sent_until = min(line.sent_until, line.heard_at)  # the master has had our reply
+        self._talking |= bool(data.strip(_IDLE_NOISE))
+        self._silence_at = line.heard_at + (self._dialogue.patience or line.frame_gap)
+        self._parse(data)
+        self._advance()
+
+    def _parse(self, data: bytes | None, serve: bool = True) -> None:
+        dialogue = self._dialogue
+        try:
+            requests = dialogue.parser.silence() if data is None else dialogue.parser.feed(data)
+        except FrameError as error:
+            log.warning("bad request", server=self._server, reason=str(error))
+            return
+        if not dialogue.parser.pending:
+            self._talking = False
+        for request in requests if serve else ():
+            if self._line.tap.watchers:
+                frame = dialogue.frame_of(request)
+                self._line.tap.emit(frame, sent=False, is_request=True, protocol=self._protocol)
+            self._move_on()
+            # One that has another behind it was given up by the master before we knew of it.
+            if request is requests[-1] or dialogue.is_broadcast(request):
+                self._talking = False
+                self._request, self._deadline = request, self._line.heard_at + self._patience
+                dialogue.handle(request, partial(self._answer, self._turn))
+
+    def _move_on(self) -> None:
+        self._withheld += bool(self._reply)
+        self._turn += 1
+        self._request, self._reply, self._deadline = None, b"", NEVER
+        if self._dialogue.session.pending:
+            self._dialogue.session.abandon()
+
+    def _answer(self, turn: int, frame: bytes) -> None:
+        if turn == self._turn:
+            self._reply = frame
+            self._advance()
+        else:
+            self._withheld += 1
+            log.warning("reply withheld: the master has moved on", server=self._server)
+
+    def _advance(self) -> None:
+        line, now = self._line, monotonic()
+        if now >= self._silence_at:
+            self._silence_at = NEVER
+            self._parse(None)
+        due = self._deadline
+        clear_at = NEVER if self._talking or not line.port else line.idle_since + line.silence
+        if now >= due and not self._reply and self._dialogue.session.pending:
+            self._reply = self._dialogue.overdue(self._request)
+        # The deadline lies a tenth before the master gives up. A stalled loop may miss even that.
+        if self._reply and clear_at <= now < due + self._patience / 9:
+            reply, self._reply = self._reply, b""
+            line.send(reply)
+            line.tap.emit(reply, sent=True, protocol=self._protocol)
+            self._move_on()
+        elif now >= due:
+            self._move_on()
+        due = min(self._deadline, clear_at if self._reply else NEVER, self._silence_at)
+        if self._alarm:
+            self._alarm.set(due)

@@ -1,0 +1,103 @@
+"""One TCP connection of a server: requests in, replies out, and back-pressure."""
+
+import asyncio
+from collections.abc import Callable
+from time import monotonic
+from typing import Any
+
+from gateway.log import log
+from gateway.protocols.errors import FrameError
+from gateway.servers.dialogue import Dialogue
+from gateway.servers.listener import Client
+
+_FRAME_GAP = 0.1  # for serial protocols over TCP
+_BYTES_A_TURN = 512  # of one client's input, before the loop serves others
+
+
+class TcpClient(Client):
+    def __init__(self, server: str, converse: Callable[[str], Dialogue[Any]]) -> None:
+        super().__init__()
+        self._server, self._converse = server, converse
+        self._loop = asyncio.get_running_loop()
+        self._backlog = memoryview(b"")  # at most one read of the socket
+        self._blocked = self._paused = False
+        self._timer: asyncio.Handle | None = None
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        self._dialogue = self._converse(self.peer)
+        self._session = self._dialogue.session
+
+    @property
+    def busy(self) -> bool:
+        return self._session.pending > 0
+
+    def status(self) -> dict[str, Any]:
+        session = self._session
+        return super().status() | {"requests": session.requests, "pending": session.pending}
+
+    async def finish(self) -> None:
+        await self._session.drain()
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        super().connection_lost(exc)
+        self._session.caller.gone = True
+        self._cancel_timer()
+
+    def eof_received(self) -> None:
+        self._session.caller.gone = True  # a half-close cannot be told from a client that has left
+
+    def pause_writing(self) -> None:
+        self._blocked = True
+
+    def resume_writing(self) -> None:
+        self._blocked = False
+        if self._paused and not self._timer:
+            self._timer = self._loop.call_soon(self._catch_up)
+
+    def data_received(self, data: bytes) -> None:
+        self.active_at = monotonic()
+        if self._paused:
+            self._backlog = memoryview(bytes(self._backlog) + data)
+        elif len(data) <= _BYTES_A_TURN and not self._blocked:
+            self._take(data)
+        else:
+            self._backlog, self._paused = memoryview(data), True
+            self.transport.pause_reading()
+            self._catch_up()
+
+    def _catch_up(self) -> None:
+        self._cancel_timer()
+        if self._blocked or self.transport.is_closing():
+            return
+        data, self._backlog = self._backlog[:_BYTES_A_TURN], self._backlog[_BYTES_A_TURN:]
+        self._paused = bool(self._backlog)
+        self._take(bytes(data))
+        if self._paused:
+            self._timer = self._loop.call_soon(self._catch_up)
+        elif not self.transport.is_closing():
+            self.transport.resume_reading()
+
+    def _cancel_timer(self) -> None:
+        if self._timer:
+            self._timer.cancel()
+            self._timer = None
+
+    def _take(self, data: bytes | None) -> None:
+        """Serve what the data completes, or with None what the silence does."""
+        self._cancel_timer()
+        dialogue, parser = self._dialogue, self._dialogue.parser
+        try:
+            for request in parser.silence() if data is None else parser.feed(data):
+                dialogue.handle(request, self._answer)
+        except FrameError as error:
+            log.warning("connection closed", server=self._server, peer=self.peer, reason=str(error))
+            self._session.caller.gone = True
+            self.transport.close()
+            return
+        if parser.pending and not self._paused:
+            self._timer = self._loop.call_later(dialogue.patience or _FRAME_GAP, self._take, None)
+
+    def _answer(self, frame: bytes) -> None:
+        if not self.transport.is_closing():
+            self.active_at = monotonic()
+            self.transport.write(frame)

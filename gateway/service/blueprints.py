@@ -1,0 +1,90 @@
+"""Which parts a configuration asks for, and in which order they start."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from pkgutil import resolve_name
+
+from gateway.config import catalog
+from gateway.config.base import Ref, Role, Section
+from gateway.config.root import Config
+from gateway.devices.plant import Part, Plant
+from gateway.lines.arbiter import Arbiter
+from gateway.lines.line import Line
+
+#: Parts start in this order of their sections, and close in the reverse.
+STAGES = (
+    ("lines",),
+    ("arbiters",),
+    ("doctors", "dialers"),
+    ("devices",),
+    ("tags",),
+    ("polls", "xmit"),
+    ("servers", "web", "mqtt"),
+)
+TAGS = Ref("tags")
+
+
+@dataclass(frozen=True)
+class Blueprint:
+    """A running part stays through a reload if its `settings` and the parts that it `uses` do."""
+
+    settings: object
+    uses: frozenset[Ref]
+    build: Callable[[Plant], Part]
+
+
+def _on_arbiter(class_name: str, line: str, plant: Plant) -> Part:
+    part: Part = resolve_name(class_name)(plant.arbiter(line))
+    return part
+
+
+def _for_lines(config: Config) -> Iterator[tuple[Ref, Blueprint]]:
+    for name, settings in config.lines.items():
+        if name not in config.roles:
+            continue  # an unused port stays free for other programs
+        line, arbiter = Ref("lines", name), Ref("arbiters", name)
+        yield line, Blueprint(settings, frozenset(), partial(_line, name))
+        if config.roles[name] is Role.MASTER:
+            yield arbiter, Blueprint(None, frozenset([line]), partial(_arbiter, name))
+            helpers: dict[str, str] = {}
+            if settings.dial:
+                helpers["dialers"] = "gateway.lines.dialer:Dialer"
+            for section, class_name in helpers.items():
+                build = partial(_on_arbiter, class_name, name)
+                yield Ref(section, name), Blueprint(None, frozenset([arbiter]), build)
+
+
+def _line(name: str, plant: Plant) -> Part:
+    return Line(name, plant.config.lines[name])
+
+
+def _arbiter(name: str, plant: Plant) -> Part:
+    return Arbiter(plant.line(name))
+
+
+def _tags(plant: Plant) -> Part:
+    part: Part = resolve_name("gateway.polling.tags:Tags")(plant)
+    return part
+
+
+def _kind(ref: Ref, table: Section) -> catalog.Kind:
+    if ref.section in catalog.PROTOCOLS:
+        return catalog.PROTOCOLS[ref.section][getattr(table, "protocol")]  # noqa: B009
+    return catalog.NAMED.get(ref.section) or catalog.SINGLE[ref.section]
+
+
+def blueprints(config: Config) -> dict[Ref, Blueprint]:
+    """In the order of STAGES."""
+    plans = dict(_for_lines(config))
+    tags = {}
+    for ref, table in config.tables.items():
+        if ref.section in ("tags", "tag_lists"):
+            tags[ref] = table
+        elif (kind := _kind(ref, table)).part_name:
+            build = partial(kind.part, ref.name, table)
+            plans[ref] = Blueprint(table, frozenset(table.uses(config)), build)
+    devices = frozenset(ref for ref in plans if ref.section == "devices")
+    plans[TAGS] = Blueprint(tags, devices, _tags)
+    rank = {section: index for index, stage in enumerate(STAGES) for section in stage}
+    return dict(sorted(plans.items(), key=lambda item: rank[item[0].section]))

@@ -1,0 +1,121 @@
+"""Makes the running parts match a configuration: at the start, at a reload, and at the end."""
+
+import asyncio
+from collections.abc import Iterable
+from time import monotonic
+
+from gateway.config.base import Ref
+from gateway.config.root import Config
+from gateway.devices.plant import Part, Plant, StartError
+from gateway.lines.line import Line
+from gateway.log import log
+from gateway.servers.listener import cannot_listen
+from gateway.service.blueprints import STAGES, Blueprint, blueprints
+
+_GRACE = 1.0  # seconds beyond the longest line timeout, for what is on the wire to end
+_LEAST_STAGE_TIME = 0.1
+
+
+class Service:
+    def __init__(self) -> None:
+        self.plant = Plant()
+        self._plans: dict[Ref, Blueprint] = {}
+        self._changing = asyncio.Lock()
+
+    @property
+    def alive(self) -> bool:
+        """Whether every line's task runs. While parts are being replaced, some rightly do not."""
+        lines = self.plant.all("lines", Line).values()
+        return self._changing.locked() or all(line.alive for line in lines)
+
+    async def apply(self, config: Config) -> set[Ref]:
+        """Start, replace and close what differs, and return those parts' names.
+
+        Raises StartError, and then the configuration that ran before is running.
+        """
+        async with self._changing:
+            before = self.plant.config
+            plans = await asyncio.to_thread(blueprints, config)  # it imports what is new
+            fresh = self._build(config, plans)
+            await self._try_addresses(config)
+            try:
+                return await self._switch(config, plans, fresh)
+            except StartError:
+                plans = blueprints(before) if before.tables else {}
+                await self._switch(before, plans, self._build(before, plans))
+                raise
+
+    async def close(self) -> None:
+        async with self._changing:
+            await self._close(self._plans)
+
+    def _build(self, config: Config, plans: dict[Ref, Blueprint]) -> dict[Ref, Part]:
+        """Make the parts that are new or changed. Nothing that runs is touched."""
+        plant = self.plant
+        fresh: dict[Ref, Part] = {}
+        running = plant.config, plant.parts
+        plant.config, plant.parts = config, {}
+        try:
+            for ref, plan in plans.items():
+                old = self._plans.get(ref)
+                same = old and (old.settings, old.uses) == (plan.settings, plan.uses)
+                if same and plan.uses.isdisjoint(fresh):
+                    plant.parts[ref] = running[1][ref]
+                else:
+                    plant.parts[ref] = fresh[ref] = plan.build(plant)
+        finally:
+            plant.config, plant.parts = running
+        return fresh
+
+    async def _try_addresses(self, config: Config) -> None:
+        """Find a new address that cannot be bound before anything is closed for its sake."""
+        ours = [address for t in self.plant.config.tables.values() for address in t.listens()]
+        for address in [address for t in config.tables.values() for address in t.listens()]:
+            if ours and not any(address.collides_with(taken) for taken in ours):
+                try:
+                    server = await asyncio.get_running_loop().create_server(
+                        asyncio.Protocol, *address, start_serving=False
+                    )
+                except OSError as error:
+                    raise cannot_listen(address, error) from None
+                server.close()
+
+    async def _switch(
+        self, config: Config, plans: dict[Ref, Blueprint], fresh: dict[Ref, Part]
+    ) -> set[Ref]:
+        plant = self.plant
+        going = [ref for ref in self._plans if ref in fresh or ref not in plans]
+        await self._close(going)
+        plant.config = config
+        plant.parts = {ref: fresh.get(ref) or plant.parts[ref] for ref in plans}
+        plant.router.refresh()
+        plant.generation += 1
+        for ref, part in fresh.items():
+            try:
+                await part.start()
+            except Exception as error:
+                await part.close()
+                if isinstance(error, StartError):
+                    raise StartError(f"[{ref}] {error}") from None
+                log.exception("a part failed to start", part=str(ref))
+                raise StartError(f"[{ref}] cannot start: {error!r}") from error
+            self._plans[ref] = plans[ref]
+        return {*going, *fresh}
+
+    async def _close(self, refs: Iterable[Ref]) -> None:
+        refs = list(refs)
+        timeouts = [line.timeout_ms / 1000 for line in self.plant.config.lines.values()]
+        deadline = monotonic() + max(timeouts, default=0) + _GRACE
+        for stage in reversed(STAGES):
+            seconds = max(deadline - monotonic(), _LEAST_STAGE_TIME)
+            await asyncio.gather(*(self._end(r, seconds) for r in refs if r.section in stage))
+
+    async def _end(self, ref: Ref, seconds: float) -> None:
+        del self._plans[ref]
+        try:
+            async with asyncio.timeout(seconds):
+                await self.plant.parts[ref].close()
+        except TimeoutError:
+            log.info("closed without waiting any longer", part=str(ref))
+        except Exception:
+            log.exception("a part failed to close", part=str(ref))
