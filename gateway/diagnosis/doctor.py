@@ -1,0 +1,240 @@
+"""Names the likely cause of a line's trouble, from what its arbiter has heard.
+
+It has no timer and no task. Evidence is weighed when it comes, and what has lapsed is dropped at
+the next trouble or the next look at the status.
+"""
+
+from dataclasses import asdict, dataclass
+from time import monotonic
+from typing import Any
+
+from gateway.diagnosis import findings
+from gateway.diagnosis.findings import Finding
+from gateway.diagnosis.meaning import is_text
+from gateway.diagnosis.sighting import SHORTEST, Sighting, sightings
+from gateway.lines.arbiter import Arbiter
+from gateway.lines.flight import Flight
+from gateway.lines.record import Observer
+from gateway.lines.station import Station
+from gateway.log import log
+from gateway.protocols.errors import MismatchError
+from gateway.protocols.failure import Outcome
+
+#: How often a symptom must show before it is a finding.
+_NEEDED = {
+    "silence": 3,
+    "garbage": 3,
+    "misfit": 3,
+    "overload": 3,
+    "late": 2,
+    "other_station": 2,
+    "other_master": 2,
+    "other_protocol": 1,
+}
+LINE_LAPSE = 30.0  # seconds without a sign after which a trouble of the line is over
+DEVICE_LAPSE = 600.0  # the same for a device that is no longer asked
+_PROMPT_REPLIES = 5  # in a row, after which a device is no longer late
+_STRAYS_KEPT = 520  # bytes: the longest frame, and a little
+_BABBLE = 64  # stray bytes with no frame among them that count as one sign of garbage
+_GLITCH = 2  # bytes that a transmitter may cause by switching on and off
+_BROADCASTS = {("modbus-rtu", 0), ("modbus-ascii", 0), ("ls-bus", 0xFF)}
+
+
+@dataclass(slots=True)
+class _Evidence:
+    finding: Finding
+    count: int = 0
+    at: float = 0
+
+    @property
+    def enough(self) -> bool:
+        return self.count >= _NEEDED[self.finding.kind]
+
+
+@dataclass(slots=True)
+class _Case:
+    """A station that has missed a reply of late."""
+
+    station: Station
+    asked_until: float  # the end of the last request that it missed
+    #: What its latest failures in a row have in common.
+    failing: _Evidence | None = None
+    late: _Evidence | None = None
+    prompt_replies: int = 0
+
+    @property
+    def finding(self) -> Finding | None:
+        return next((e.finding for e in (self.failing, self.late) if e and e.enough), None)
+
+
+class Doctor(Observer):
+    def __init__(self, arbiter: Arbiter) -> None:
+        self._arbiter, self._line, self._record = arbiter, arbiter.line, arbiter.record
+        self._cases: dict[str, _Case] = {}  # by device
+        self._signs: dict[str, _Evidence] = {}  # of the whole line, by kind
+        self._told: set[tuple[str, str | None]] = set()
+        self._strays = b""
+        self._babble = self._overloads = 0
+        self._echoes = self._line.config.echo
+        self._last_answered: Station | None = None
+
+    async def start(self) -> None:
+        self._overloads = self._record.overloads
+        self._record.observers.append(self)
+
+    async def close(self) -> None:
+        if self in self._record.observers:
+            self._record.observers.remove(self)
+
+    def status(self) -> dict[str, Any]:
+        # The line logs the loss of its port itself, and nothing else matters until it is back.
+        found = [findings.no_port(self._line)] if self._line.fault else self._review()
+        return {"findings": [asdict(finding) for finding in found]}
+
+    def landed(self, flight: Flight) -> None:
+        changed = self._record.overloads != self._overloads or self._line.echoes != self._echoes
+        if found := flight.found:
+            self._last_answered, self._babble = flight.station, 0
+            if len(flight.heard) - (found.end - found.start) >= SHORTEST:
+                around = flight.heard[: found.start].replace(flight.frame, b"", 1)
+                changed |= self._overhear(around + flight.heard[found.end :])
+            if self._cases and (case := self._cases.get(flight.station.name)):
+                self._answered(case, flight.station)
+                changed = True
+            if self._signs:
+                changed |= self._signs.pop("garbage", None) is not None
+        elif flight.failure and flight.outcome is not Outcome.NO_PATH:
+            self._missed(flight)
+            changed = True
+        if changed:
+            self._review()
+
+    def late(self, flight: Flight, seconds: float) -> None:
+        self._strays, self._babble = b"", 0
+        if case := self._cases.get(flight.station.name):
+            self._came_late(case, seconds)
+            self._review()
+
+    def stray(self, data: bytes) -> None:
+        if self._arbiter.stray_listeners:
+            return
+        self._strays = (self._strays + data)[-_STRAYS_KEPT:]
+        if len(data) > _GLITCH or data.strip(b"\x00\xff"):
+            self._babble += len(data)
+        if seen := sightings(self._strays):
+            self._strays, self._babble = self._strays[seen[-1].end :], 0
+            self._signs.pop("garbage", None)
+            for each in seen:
+                self._attribute(each)
+            self._review()
+        elif self._babble >= _STRAYS_KEPT + _BABBLE:
+            self._babble = _STRAYS_KEPT
+            self._sign(findings.garbage(self._line, None))
+            self._review()
+
+    def _answered(self, case: _Case, station: Station) -> None:
+        case.failing = None
+        case.prompt_replies += 1
+        if case.prompt_replies >= _PROMPT_REPLIES or case.station is not station:
+            del self._cases[station.name]
+
+    def _missed(self, flight: Flight) -> None:
+        station = flight.station
+        case = self._cases.get(station.name)
+        if case is None or case.station is not station:  # a reload has given it new settings
+            case = self._cases[station.name] = _Case(station, flight.sent_until)
+        case.asked_until, case.prompt_replies = flight.sent_until, 0
+        if finding := self._symptom(flight):
+            case.failing = _add(case.failing, finding)
+
+    def _symptom(self, flight: Flight) -> Finding | None:
+        """What a failed attempt points to. None if another's frame got in its way."""
+        station, heard = flight.station, flight.heard.replace(flight.frame, b"", 1)
+        if isinstance(flight.error, MismatchError):
+            return findings.misfit(station)
+        seen = sightings(heard)
+        others_ask = "other_master" in self._signs or any(each.is_request for each in seen)
+        for each in seen:
+            if (each.protocol, each.station) == station.address and not each.is_request:
+                continue
+            if others_ask or self._owing(each):
+                self._attribute(each)
+            elif each.protocol == station.protocol:
+                return findings.wrong_station(station, each)
+            elif len(heard) - (each.end - each.start) <= 2 * _GLITCH:  # else it may be chance
+                return findings.other_protocol(station, each)
+        if seen:
+            return None
+        glitch = len(heard) <= _GLITCH and not heard.strip(b"\x00\xff")
+        if glitch or (self._arbiter.stray_listeners and not flight.error and is_text(heard)):
+            other = self._last_answered
+            others_answer = other is not None and other is not station and other.state == "online"
+            return findings.silence(self._line, station, others_answer)
+        return findings.garbage(self._line, station)
+
+    def _overhear(self, data: bytes) -> bool:
+        """Weigh the bytes that came beside a good reply. Returns whether they held a frame."""
+        seen = [] if self._arbiter.stray_listeners else sightings(data)
+        for each in seen:
+            self._attribute(each)
+        return bool(seen)
+
+    def _owing(self, seen: Sighting) -> _Case | None:
+        """The station whose overdue reply this may be."""
+        for case in self._cases.values():
+            station = case.station
+            overdue = monotonic() - case.asked_until < station.policy.timeout + LINE_LAPSE / 3
+            if overdue and station.address == (seen.protocol, seen.station):
+                return case
+        return None
+
+    def _attribute(self, seen: Sighting) -> None:
+        """Weigh a frame that answers nothing that we are waiting for."""
+        if seen.is_request:
+            # The echo of our own broadcast comes before the arbiter has learnt of an echo.
+            if (seen.protocol, seen.station) not in _BROADCASTS:
+                self._sign(findings.other_master(seen))
+                self._signs.pop("other_station", None)
+        elif "other_master" in self._signs:
+            return
+        elif case := self._owing(seen):
+            seconds = self._line.heard_at - case.asked_until
+            if seconds > case.station.policy.timeout:
+                self._came_late(case, seconds)
+        else:
+            self._sign(findings.unasked_station(seen))
+
+    def _came_late(self, case: _Case, seconds: float) -> None:
+        case.failing, case.late = None, _add(case.late, findings.late(case.station, seconds))
+
+    def _sign(self, finding: Finding, times: int = 1) -> None:
+        evidence = self._signs.get(finding.kind)
+        if evidence and monotonic() - evidence.at > LINE_LAPSE:
+            evidence = None
+        self._signs[finding.kind] = _add(evidence, finding, times)
+
+    def _review(self) -> list[Finding]:
+        """Drop what has lapsed, and log what has begun or ended."""
+        line, now = self._line, monotonic()
+        if more := self._record.overloads - self._overloads:
+            self._overloads += more
+            self._sign(findings.overload(line), more)
+        self._echoes = line.echoes
+        self._signs = {kind: e for kind, e in self._signs.items() if now - e.at <= LINE_LAPSE}
+        self._cases = {n: c for n, c in self._cases.items() if now - c.asked_until <= DEVICE_LAPSE}
+        found = [findings.echo()] if line.echoes and not line.config.echo else []
+        found += (evidence.finding for evidence in self._signs.values() if evidence.enough)
+        found += filter(None, (case.finding for case in self._cases.values()))
+        standing = {(finding.kind, finding.device): finding for finding in found}
+        for kind, device in self._told - standing.keys():
+            log.info("finding cleared", line=line.name, kind=kind, device=device)
+        for key in standing.keys() - self._told:
+            log.warning("finding", line=line.name, **asdict(standing[key]))
+        self._told = set(standing)
+        return found
+
+
+def _add(evidence: _Evidence | None, finding: Finding, times: int = 1) -> _Evidence:
+    """The evidence with one more sign. A sign of another kind starts the count again."""
+    count = evidence.count if evidence and evidence.finding.kind == finding.kind else 0
+    return _Evidence(finding, count + times, monotonic())

@@ -1,0 +1,72 @@
+"""A frame in words, for the monitor and the page."""
+
+from collections.abc import Callable
+from functools import cache
+from pkgutil import resolve_name
+
+from gateway.diagnosis.sighting import sightings
+from gateway.lines.tap import Frame
+from gateway.log import log
+from gateway.protocols.errors import FrameError
+from gateway.protocols.modbus import pdu
+from gateway.protocols.modbus.framing import FRAMINGS
+
+LONGEST = 300  # characters
+#: The module in `gateway.protocols` that has a protocol's `describe`.
+_CODECS: dict[str, str] = {}
+_TEXT = frozenset(range(0x20, 0x7F)) | frozenset(b"\x02\x03\x04\x05\x06\t\n\r\x11\x13\x15")
+
+
+def describe(frame: Frame) -> str:
+    """What the frame says, and its note. One line of printable text; it never raises."""
+    try:
+        words = _words(frame)
+    except Exception:
+        log.exception("a frame could not be described", line=frame.line)
+        words = ""
+    text = f"{words} ({frame.note})" if words and frame.note else words or frame.note
+    text = printable(text)
+    return text if len(text) <= LONGEST else f"{text[: LONGEST - 3]}..."
+
+
+def printable(text: str) -> str:
+    """The text with its control characters spelled out, so that it cannot steer a terminal."""
+    if text.isprintable():
+        return text
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+
+
+def is_text(data: bytes) -> bool:
+    return _TEXT.issuperset(data)
+
+
+def _words(frame: Frame) -> str:
+    data = frame.data
+    if not data:
+        return ""
+    complaint = ""
+    try:
+        if words := _in_protocol(frame.protocol, data, frame.is_request):
+            return words
+    except FrameError as error:
+        complaint = "" if frame.note else str(error)
+    for seen in sightings(data):
+        words = _in_protocol(seen.protocol, data[seen.start : seen.end], seen.is_request)
+        return f"{seen.protocol} station {seen.station}: {words}"
+    return complaint or (f'"{data[:LONGEST].decode()}"' if is_text(data) else "")
+
+
+def _in_protocol(protocol: str, data: bytes, is_request: bool) -> str:
+    """Empty for a protocol that gives its bytes no meaning. Raises FrameError."""
+    if framing := FRAMINGS.get(protocol):
+        body = framing.decode(data).pdu
+        return pdu.describe_request(body) if is_request else pdu.describe_reply(body)
+    return _describer(protocol)(data) if protocol in _CODECS else ""
+
+
+@cache
+def _describer(protocol: str) -> Callable[[bytes], str]:
+    function: Callable[[bytes], str] = resolve_name(
+        f"gateway.protocols.{_CODECS[protocol]}:describe"
+    )
+    return function
