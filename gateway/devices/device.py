@@ -71,6 +71,13 @@ class Device:
             return pdu.read_reply(request, await self.read(operation.read, ticket))
         return pdu.write_reply(request)
 
+    def overtakes(self, request: bytes) -> bool:
+        """Whether a write, such as a stop, goes ahead even of its own client's earlier requests.
+
+        Those then reach the driver after it, with an older `Ticket.issued`.
+        """
+        return False
+
     def broadcaster(self) -> Device | None:
         """A device whose writes reach every station of this protocol on the line at once."""
         return None

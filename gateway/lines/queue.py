@@ -2,7 +2,7 @@
 
 import asyncio
 from collections.abc import Callable, Hashable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from time import monotonic
 from typing import Any
 
@@ -34,6 +34,7 @@ class Ticket:
 
     caller: Caller
     deadline: float
+    issued: float = field(default_factory=monotonic)
 
 
 @dataclass(eq=False, slots=True)

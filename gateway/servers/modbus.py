@@ -2,6 +2,7 @@
 
 from gateway.config.access import Region
 from gateway.config.modbus import ModbusServerConfig
+from gateway.devices.device import Device
 from gateway.devices.router import BROADCAST
 from gateway.protocols.failure import Failure, Outcome, Refusal
 from gateway.protocols.modbus import functions, pdu
@@ -13,15 +14,14 @@ from gateway.servers.server import Server
 from gateway.servers.session import Session, Write
 
 
-def _write_of(request: bytes) -> Write | None:
-    if functions.is_read(request):
-        return None
+def _write_of(request: bytes, device: Device | None) -> Write:
     try:
         span = pdu.decode(request).write
     except Refusal:
         span = None
     regions = [Region(span.table, span.start, span.stop)] if span else None
-    return Write(pdu.describe_request(request, most=max(pdu.WRITE_LIMIT.values())), regions)
+    what = pdu.describe_request(request, most=max(pdu.WRITE_LIMIT.values()))
+    return Write(what, regions, overtakes=device is not None and device.overtakes(request))
 
 
 class ModbusServer(Server):
@@ -75,7 +75,7 @@ class _ModbusDialogue(Dialogue[Request]):
             unit,
             lambda device, ticket: device.request(asked, ticket),
             done,
-            _write_of(asked),
+            None if functions.is_read(asked) else _write_of(asked, self.session.device(unit)),
             detached=self._on_line and unit == BROADCAST,
         )
 

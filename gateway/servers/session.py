@@ -24,6 +24,8 @@ class Write:
 
     what: str
     regions: Sequence[Region] | None
+    #: See Device.overtakes.
+    overtakes: bool = False
 
 
 @dataclass(eq=False, slots=True)
@@ -58,7 +60,7 @@ class Session:
         return len(self._calls)
 
     def offers(self, unit: int) -> bool:
-        return self._router.route(unit, self._config) is not None
+        return self.device(unit) is not None
 
     def device(self, unit: int) -> Device | None:
         return self._router.route(unit, self._config)
@@ -92,11 +94,12 @@ class Session:
         self.requests += 1
         caller = Caller(self.caller.name) if detached else self.caller
         call = _Call(unit, work, done, write, Ticket(caller, monotonic() + self._patience))
+        urgent = write is not None and write.overtakes
         if write and (denial := self._denial(unit, write)):
             self._report(call, denial)
-        elif len(self._calls) >= self._config.max_pending:
+        elif len(self._calls) >= self._config.max_pending * (2 if urgent else 1):
             self._report(call, Failure(Outcome.BUSY, "the client has too many requests waiting"))
-        elif self._calls and any(self._in_order(call, earlier) for earlier in self._calls):
+        elif self._calls and not urgent and any(self._in_order(call, c) for c in self._calls):
             self._calls.append(call)
             self._waiting += 1
         else:
