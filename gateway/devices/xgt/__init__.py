@@ -1,0 +1,1 @@
+"""Devices whose memory is reached by XGT variable names."""

@@ -1,0 +1,161 @@
+"""Reading and writing XGT variables by name, on any device."""
+
+import asyncio
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Sequence
+from weakref import WeakKeyDictionary
+
+from gateway.devices.device import Device
+from gateway.lines.queue import Ticket
+from gateway.protocols.modbus.model import Span, Table
+from gateway.protocols.xgt.access import Run
+from gateway.protocols.xgt.mapping import Link
+from gateway.protocols.xgt.naks import cnet_nak
+from gateway.protocols.xgt.names import Variable, cut, join
+
+_Cell = tuple[Table, int]
+_REWRITING: WeakKeyDictionary[Device, asyncio.Lock] = WeakKeyDictionary()
+
+
+class Variables(ABC):
+    """Values are unsigned, and a bit is 0 or 1. Requests take as many frames as they need.
+
+    Every method raises a Failure. Nothing is sent if any part is unmapped or read-only.
+    """
+
+    @abstractmethod
+    def validate_runs(self, runs: Sequence[Run]) -> None:
+        """Raise the Refusal that a read is sure to get, without asking the device."""
+
+    @abstractmethod
+    async def read_runs(self, runs: Sequence[Run], ticket: Ticket) -> list[int]:
+        """The values of all the runs, one after the other."""
+
+    @abstractmethod
+    async def write_runs(self, runs: Sequence[Run], ticket: Ticket) -> None: ...
+
+    async def read_each(self, variables: Sequence[Variable], ticket: Ticket) -> list[int]:
+        return await self.read_runs([*map(Run, variables)], ticket)
+
+    async def write_each(
+        self, variables: Sequence[Variable], values: Sequence[int], ticket: Ticket
+    ) -> None:
+        pairs = zip(variables, values, strict=True)
+        await self.write_runs([Run(variable, 1, (value,)) for variable, value in pairs], ticket)
+
+    async def read_run(self, first: Variable, count: int, ticket: Ticket) -> list[int]:
+        return await self.read_runs([Run(first, count)], ticket)
+
+    async def write_run(self, first: Variable, values: Sequence[int], ticket: Ticket) -> None:
+        await self.write_runs([Run(first, len(values), tuple(values))], ticket)
+
+
+def variables_of(device: Device) -> Variables:
+    """An XGT device has them natively, and any other through its `map`."""
+    return device if isinstance(device, Variables) else _MappedVariables(device)
+
+
+def check_writable(runs: Iterable[Run]) -> None:
+    for run in runs:
+        if not run.first.writable:
+            raise cnet_nak("1132", f"the area {run.first.area} is read-only")
+
+
+def rewriting(device: Device, what: str) -> asyncio.Lock:
+    """Leave to read, change and write back words. One such write at a time, so none is undone."""
+    if not device.config.read_modify_write:
+        raise cnet_nak("0007", f"writing part of {what} needs read_modify_write")
+    return _REWRITING.setdefault(device, asyncio.Lock())
+
+
+def _cells(span: Span) -> list[_Cell]:
+    return [(span.table, address) for address in range(span.start, span.stop)]
+
+
+def _spans(cells: Iterable[_Cell]) -> list[Span]:
+    """Neighbours that follow each other make one span."""
+    spans: list[Span] = []
+    for table, address in cells:
+        if spans and spans[-1].table is table and spans[-1].stop == address:
+            spans[-1] = Span(table, spans[-1].start, spans[-1].size + 1)
+        else:
+            spans.append(Span(table, address, 1))
+    return spans
+
+
+def _share(number: int, run: Run, link: Link) -> list[int]:
+    """What the addresses of a link hold of a number that fills the run."""
+    shift = link.run.first.bit - run.first.bit
+    shifted = number >> shift if shift >= 0 else number << -shift
+    return cut(shifted, link.run.first.size, link.run.count)
+
+
+class _MappedVariables(Variables):
+    """Reads a device's `map` backwards."""
+
+    def __init__(self, device: Device) -> None:
+        self._device = device
+
+    def _links(self, run: Run) -> list[Link]:
+        links = self._device.config.address_map.backward(run)
+        for link in links:
+            self._device.validate(link.span)
+        return links
+
+    def validate_runs(self, runs: Sequence[Run]) -> None:
+        for run in runs:
+            self._links(run)
+
+    async def _fetch(self, cells: Iterable[_Cell], ticket: Ticket) -> dict[_Cell, int]:
+        values: dict[_Cell, int] = {}
+        for span in _spans(sorted(set(cells))):
+            values.update(zip(_cells(span), await self._device.read(span, ticket), strict=True))
+        return values
+
+    async def read_runs(self, runs: Sequence[Run], ticket: Ticket) -> list[int]:
+        plans = [(run, self._links(run)) for run in runs]
+        wanted = (cell for _, links in plans for link in links for cell in _cells(link.span))
+        held = await self._fetch(wanted, ticket)
+        values = []
+        for run, links in plans:
+            origin, number = links[0].run.first.bit, 0
+            for span, part in links:
+                share = join([held[cell] for cell in _cells(span)], part.first.size)
+                number |= share << part.first.bit - origin
+            values += cut(number >> run.first.bit - origin, run.first.size, run.count)
+        return values
+
+    async def write_runs(self, runs: Sequence[Run], ticket: Ticket) -> None:
+        values, kept = self._changes(runs)
+        if partial := [cell for cell, mask in kept.items() if mask]:
+            async with rewriting(self._device, "{}:{}".format(*partial[0])):
+                for cell, old in (await self._fetch(partial, ticket)).items():
+                    values[cell] |= old & kept[cell]
+                await self._store(values, ticket)
+        else:
+            await self._store(values, ticket)
+
+    def _changes(self, runs: Sequence[Run]) -> tuple[dict[_Cell, int], dict[_Cell, int]]:
+        """For each address that is touched: the bits to set, and a mask of those to keep."""
+        check_writable(runs)
+        values: dict[_Cell, int] = {}
+        kept: dict[_Cell, int] = {}
+        for run in runs:
+            number = join(run.values, run.first.size)
+            ones = (1 << run.count * run.first.size) - 1
+            for link in self._links(run):
+                if not link.span.table.writable:
+                    raise cnet_nak("1132", f"the {link.span.table} table cannot be written")
+                everything = (1 << link.run.first.size) - 1
+                shares = _share(number, run, link), _share(ones, run, link)
+                for cell, value, mask in zip(_cells(link.span), *shares, strict=True):
+                    values[cell] = values.get(cell, 0) & ~mask | value
+                    kept[cell] = kept.get(cell, everything) & ~mask
+        return values, kept
+
+    async def _store(self, values: dict[_Cell, int], ticket: Ticket) -> None:
+        async def send(span: Span) -> None:
+            share = [values[cell] for cell in _cells(span)]
+            await self._device.write(span.table, span.start, share, ticket)
+
+        await self._device.write_parts(_spans(values), send)

@@ -1,0 +1,1 @@
+"""The XGT dedicated protocols of LS Electric: variable names, Cnet and FEnet."""
