@@ -20,6 +20,10 @@ from gateway.protocols.modbus.model import TABLE_SIZE, Code, Span, Table
 if TYPE_CHECKING:
     from gateway.devices.plant import Plant
 
+# What is known of a cell. A held one may be read, but is no longer kept up to date.
+_FRESH, _STALE, _HELD = b"\0", b"\1", b"\2"
+_Watchers = list[tuple[Span, Callable[[Span], None]]]
+
 
 class _Cells:
     """One table, in pages that take up memory only once they are written."""
@@ -28,8 +32,9 @@ class _Cells:
         pages = memoryview(mmap.mmap(-1, 10 * TABLE_SIZE, flags=mmap.MAP_PRIVATE))
         self.written_at = pages[: 8 * TABLE_SIZE].cast("d")
         self.values = pages[8 * TABLE_SIZE :].cast("H")
-        self.stale = mmap.mmap(-1, TABLE_SIZE, flags=mmap.MAP_PRIVATE)
-        self.watchers: list[tuple[Span, Callable[[Span], None]]] = []
+        self.states = mmap.mmap(-1, TABLE_SIZE, flags=mmap.MAP_PRIVATE)
+        self.watchers: _Watchers = []
+        self.quality_watchers: _Watchers = []
 
 
 class Memory(Device):
@@ -51,7 +56,7 @@ class Memory(Device):
     def fetch(self, span: Span) -> list[int]:
         """The values as a client gets them: a Failure if any is stale."""
         values = self.peek(span)
-        if self._tables[span.table].stale.find(b"\1", span.start, span.stop) >= 0:
+        if self._any(_STALE, span):
             raise Failure(Outcome.STALE, f"{self.name}:{span} is stale or was never read")
         return values
 
@@ -61,13 +66,8 @@ class Memory(Device):
         self.validate(span)
         cells.values[start : span.stop] = array("H", values)
         cells.written_at[start : span.stop] = array("d", [monotonic()]) * span.size
-        cells.stale[start : span.stop] = bytes(span.size)
-        for watched, callback in tuple(cells.watchers):
-            if watched.overlaps(span):
-                try:
-                    callback(span)
-                except Exception:
-                    log.exception("a memory watcher failed", device=self.name)
+        cells.states[start : span.stop] = _FRESH * span.size
+        self._tell(cells.watchers, span)
 
     def accept(self, table: Table, start: int, values: Sequence[int]) -> None:
         """Take a write from outside. A subclass may refuse it or act on it."""
@@ -75,17 +75,64 @@ class Memory(Device):
 
     def mark_stale(self, span: Span, stale: bool = True) -> None:
         """Fail reads of the span until it is stored again."""
-        self._tables[span.table].stale[span.start : span.stop] = bytes([stale]) * span.size
+        self._mark(span, _STALE if stale else _FRESH)
+
+    def forget(self, span: Span) -> None:
+        """Make it stale, and as if nobody had ever written it."""
+        self.backdate(span, 0)
+        self.mark_stale(span)
+
+    def hold(self, span: Span, substitute: Sequence[int] | None = None) -> None:
+        """Let clients read its values, or a substitute, although they are not fresh."""
+        if substitute:
+            self._tables[span.table].values[span.start : span.stop] = array("H", substitute)
+        self._mark(span, _HELD)
+
+    def is_fresh(self, span: Span) -> bool:
+        """Whether none of it is stale or held."""
+        return not (self._any(_STALE, span) or self._any(_HELD, span))
 
     def written_at(self, span: Span) -> float | None:
         """The `time.monotonic` of its oldest value. None if any was never written."""
         return min(self._tables[span.table].written_at[span.start : span.stop]) or None
 
-    def watch(self, span: Span, callback: Callable[[Span], None]) -> Callable[[], None]:
-        """Call back with each stored span that touches this one. Returns what ends the watch."""
-        watchers, entry = self._tables[span.table].watchers, (span, callback)
-        watchers.append(entry)
-        return lambda: watchers.remove(entry)
+    def backdate(self, span: Span, at: float) -> None:
+        """Give a copy the age of its original."""
+        self._tables[span.table].written_at[span.start : span.stop] = array("d", [at]) * span.size
+
+    def watch(
+        self, span: Span, callback: Callable[[Span], None], *, quality: bool = False
+    ) -> Callable[[], None]:
+        """Call back with each stored span that touches this one. Returns what ends the watch.
+
+        With `quality`, also with each that is marked as stale, held or fresh.
+        """
+        cells, entry = self._tables[span.table], (span, callback)
+        lists = [cells.watchers, cells.quality_watchers] if quality else [cells.watchers]
+        for watchers in lists:
+            watchers.append(entry)
+
+        def end() -> None:
+            for watchers in lists:
+                watchers.remove(entry)
+
+        return end
+
+    def _any(self, state: bytes, span: Span) -> bool:
+        return self._tables[span.table].states.find(state, span.start, span.stop) >= 0
+
+    def _mark(self, span: Span, state: bytes) -> None:
+        cells = self._tables[span.table]
+        cells.states[span.start : span.stop] = state * span.size
+        self._tell(cells.quality_watchers, span)
+
+    def _tell(self, watchers: _Watchers, span: Span) -> None:
+        for watched, callback in tuple(watchers):
+            if watched.overlaps(span):
+                try:
+                    callback(span)
+                except Exception:
+                    log.exception("a memory watcher failed", device=self.name)
 
     async def read(self, span: Span, ticket: Ticket) -> list[int]:
         return self.fetch(span)

@@ -8,8 +8,7 @@ from enum import StrEnum
 from gateway.lines.queue import Ticket
 from gateway.log import log
 from gateway.protocols.failure import Failure, Outcome
-
-Value = bool | int | float | str
+from gateway.protocols.values import Value as Value
 
 
 class Quality(StrEnum):

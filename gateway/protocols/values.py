@@ -82,9 +82,19 @@ _BCD = (Type.BCD16, Type.BCD32, Type.BCD64)
 _LAYOUTS = {
     Type(name): struct.Struct(f">{code}")
     for name, code in {
-        **{"u8": "xB", "u16": "H", "u32": "I", "u64": "Q", "f32": "f", "f64": "d"},
-        **{"i8": "xb", "i16": "h", "i32": "i", "i64": "q"},
-        **{"bcd16": "H", "bcd32": "I", "bcd64": "Q"},
+        "u8": "xB",
+        "u16": "H",
+        "u32": "I",
+        "u64": "Q",
+        "f32": "f",
+        "f64": "d",
+        "i8": "xb",
+        "i16": "h",
+        "i32": "i",
+        "i64": "q",
+        "bcd16": "H",
+        "bcd32": "I",
+        "bcd64": "Q",
     }.items()
 }
 
@@ -99,7 +109,7 @@ def _shortest(number: float, data: bytes) -> float:
     """The 32-bit float as it was meant: 0.1 rather than 0.10000000149011612."""
     for digits in range(6, 10):
         short = float(f"{number:.{digits}g}")
-        if abs(short) < 3.4028235e38 and struct.pack(">f", short) == data:
+        if abs(short) <= 3.4028235e38 and struct.pack(">f", short) == data:
             return short
     return number
 

@@ -1,0 +1,239 @@
+"""Addresses as people write them, and where they lead. A mistake raises a ValueError."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Annotated, Any, NamedTuple
+
+from pydantic import PlainValidator, ValidationInfo, WithJsonSchema
+
+from gateway.config.base import resolve_name, suggestion
+from gateway.config.devices import DeviceConfig, StationConfig
+from gateway.protocols.failure import Refusal
+from gateway.protocols.modbus.model import TABLE_SIZE, Span, Table
+from gateway.protocols.xgt.access import Run
+from gateway.protocols.xgt.names import Size, Variable, parse_variable
+
+WHOLE_WORD, LOW_BYTE, HIGH_BYTE = 0xFFFF, 0x00FF, 0xFF00
+#: The first digit of a reference such as 40001.
+REFERENCE_TABLES = {"0": Table.COIL, "1": Table.DISCRETE, "3": Table.INPUT, "4": Table.HOLDING}
+_TABLE_NAMES = {
+    name: table
+    for table, names in {
+        Table.COIL: "coil coils co 0x",
+        Table.DISCRETE: "discrete discreteinput discreteinputs di 1x",
+        Table.INPUT: "input inputregister inputregisters ir 3x",
+        Table.HOLDING: "holding holdingregister holdingregisters hr 4x",
+    }.items()
+    for name in names.split()
+}
+_HEX = re.compile(r"(?ai)0[xh]([\da-f]{1,8})|16#([\da-f]{1,8})|([\da-f]{1,8})h")
+_BIT = re.compile(r"(?ai)([^.]+)\.(\d{1,2}|[a-f])")
+
+
+@dataclass(frozen=True, slots=True)
+class Address:
+    """A zero-based wire address in a `table`, or else an XGT `name`. Either may have a `bit`."""
+
+    device: str
+    table: Table | None = None
+    start: int = 0
+    #: It stays text, since what a bit's name means depends on the device.
+    name: str = ""
+    bit: int | None = None
+
+    @property
+    def size(self) -> Size:
+        """The size of what it names."""
+        if self.bit is not None or (self.table and self.table.holds_bits):
+            return Size.X
+        return Size[self.name[2]] if self.name else Size.W
+
+    def __str__(self) -> str:
+        bit = "" if self.bit is None else f".{self.bit}"
+        return f"{self.device}:{self.name or f'{self.table}:{self.start}'}{bit}"
+
+
+class Location(NamedTuple):
+    """`size` consecutive words or bits of a device, or with a `mask` a part of one word."""
+
+    device: str
+    #: A Modbus table, or on an XGT device the first word or bit of an area.
+    space: Table | Variable
+    start: int
+    size: int = 1
+    mask: int = WHOLE_WORD
+
+    @property
+    def stop(self) -> int:
+        return self.start + self.size
+
+    @property
+    def holds_bits(self) -> bool:
+        space = self.space
+        return space.holds_bits if isinstance(space, Table) else space.size is Size.X
+
+    @property
+    def shift(self) -> int:
+        """The lowest bit of the mask."""
+        return (self.mask & -self.mask).bit_length() - 1
+
+    @property
+    def span(self) -> Span:
+        assert isinstance(self.space, Table)
+        return Span(self.space, self.start, self.size)
+
+    @property
+    def run(self) -> Run:
+        assert isinstance(self.space, Variable)
+        return Run(self.space.plus(self.start), self.size)
+
+    def overlaps(self, other: Location) -> bool:
+        touch = self.start < other.stop and other.start < self.stop
+        return touch and (self.device, self.space) == (other.device, other.space)
+
+    def through_word(self) -> Location:
+        """One XGT bit as a part of its word, where it has one. Any other stays as it is."""
+        space = self.space
+        if isinstance(space, Table) or not self.holds_bits or space.is_contact:
+            return self
+        word, bit = divmod(self.start, 16)
+        return Location(self.device, space.resized(Size.W), word, 1, 1 << bit)
+
+    def __str__(self) -> str:
+        return f"{self.device}:{self.span if isinstance(self.space, Table) else self.run}"
+
+
+def parse_table(text: str) -> Table:
+    if table := _TABLE_NAMES.get(re.sub(r"[\s_-]", "", text.lower())):
+        return table
+    raise ValueError(f'there is no table "{text:.40}"{suggestion(text, [*Table])}')
+
+
+def parse_number(text: str) -> int | None:
+    """Decimal, or hex as 0x1A, 0h1A, 1Ah or 16#1A. None if it is neither."""
+    if digits := _HEX.fullmatch(text):
+        return int("".join(digits.groups("")), 16)
+    return int(text) if re.fullmatch("[0-9]{1,10}", text) else None
+
+
+def parse_address(text: str, device: str | None = None) -> Address:
+    """`DEVICE:PLACE`, or with a `device` the place alone. The device's name is not looked up.
+
+    A place is `holding:0`, `holding:0x1A`, `40001`, `400001`, `0x1A` (a holding register) or
+    `%DW100`, and for a bit of a word any of them with `.0` to `.15`.
+    """
+    if device is None:
+        device, text = _device_and_place(text)
+    parts = [part.strip() for part in text.split(":")]
+    place, bit = parts[-1], None
+    if (match := _BIT.fullmatch(place)) and not place.upper().startswith("%U"):
+        place, bit = match[1], int(match[2], 10 if match[2].isdigit() else 16)
+    if len(parts) == 1 and place.startswith("%"):
+        whole = Address(device, name=place.upper())
+        parse_variable(place)
+    else:
+        whole = Address(device, *_table_and_start(parts[:-1], place))
+    return whole if bit is None else with_bit(whole, bit)
+
+
+def _device_and_place(text: str) -> tuple[str, str]:
+    device, _, place = (part.strip() for part in text.partition(":"))
+    if not (device and place) or (device.lower() in [*Table] and re.fullmatch(r"\d{1,4}", place)):
+        raise ValueError('the device comes first, as in "meter:holding:0" or "meter:40001"')
+    return device, place
+
+
+def with_bit(address: Address, bit: int) -> Address:
+    if address.size is not Size.W:
+        raise ValueError("only a register or a word has numbered bits")
+    if not 0 <= bit <= 15:
+        raise ValueError(f"the bits of a word are 0 (the lowest) to 15, not {bit}")
+    return Address(address.device, address.table, address.start, address.name, bit)
+
+
+def _table_and_start(tables: list[str], place: str) -> tuple[Table, int]:
+    number = parse_number(place)
+    if number is None or len(tables) > 1:
+        raise ValueError(
+            f'"{":".join([*tables, place]):.60}" is no address; write one like holding:0, '
+            "holding:0x1A, 40001 or %DW100"
+        )
+    if tables or not place.isdigit():
+        if number >= TABLE_SIZE:
+            raise ValueError(f"a wire address is 0 to 65535, not {number}")
+        return parse_table(tables[0]) if tables else Table.HOLDING, number
+    if len(place) not in (5, 6) or place[0] not in REFERENCE_TABLES:
+        raise ValueError(
+            f"{place} names no table; write holding:{number} for a wire address, which counts "
+            "from 0, or a reference such as 40001, which counts from 1"
+        )
+    if not 1 <= int(place[1:]) <= TABLE_SIZE:
+        first = f"{place[0]}00001"
+        raise ValueError(f"references count from 1, so they run from {first} to {place[0]}65536")
+    return REFERENCE_TABLES[place[0]], int(place[1:]) - 1
+
+
+def is_memory(device: DeviceConfig) -> bool:
+    return not isinstance(device, StationConfig)
+
+
+def locate(address: Address, device: DeviceConfig, count: int = 1) -> Location:
+    """Where `count` words or bits from an address lie. A name follows the device's `map`."""
+    mask = WHOLE_WORD if address.bit is None else 1 << address.bit
+    if address.table:
+        if address.start + count > TABLE_SIZE:
+            raise ValueError("it runs past address 65535")
+        found = Location(address.device, address.table, address.start, count, mask)
+    else:
+        named = parse_variable(address.name, device.bits)
+        first = named if named.size is Size.X else named.resized(Size.W)
+        if named.size is Size.B:
+            mask = HIGH_BYTE if named.index % 2 else LOW_BYTE
+        found = Location(address.device, first.plus(-first.index), first.index, count, mask)
+    if mask != WHOLE_WORD and count > 1:
+        raise ValueError("a part of a word cannot begin a block; name the whole word")
+    try:
+        if address.table and device.SPEAKS_XGT:
+            device.address_map.forward(found.span)
+        return _mapped(found, device) if address.name and not device.SPEAKS_XGT else found
+    except Refusal:
+        other = "an XGT name" if address.table else "a Modbus address"
+        raise ValueError(
+            f"{found} is not in the `map` of [devices.{address.device}]; add it, or use {other}"
+        ) from None
+
+
+def _mapped(named: Location, device: DeviceConfig) -> Location:
+    """The Modbus addresses behind a name."""
+    spans = [link.span for link in device.address_map.backward(named.run)]
+    first = spans[0]
+    if named.holds_bits == first.table.holds_bits:
+        if all((a.table, a.stop) == (b.table, b.start) for a, b in pairwise(spans)):
+            return named._replace(space=first.table, start=first.start)
+    elif named.holds_bits and named.size == 1:
+        return named.through_word()._replace(space=first.table, start=first.start)
+    raise ValueError(f"the `map` does not lead {named} to one block; use Modbus addresses")
+
+
+def check_writable(location: Location, device: DeviceConfig) -> None:
+    """The gateway may fill any table of its own memory."""
+    space = location.space
+    if not (space.writable or is_memory(device)):
+        kind = f"the {space} table" if isinstance(space, Table) else f"the area {space.area}"
+        raise ValueError(f"{kind} of a device cannot be written")
+
+
+def _validated(value: Any, info: ValidationInfo) -> Address:
+    if isinstance(value, Address):
+        return value
+    if not isinstance(value, str):
+        raise ValueError('write an address in quotes, as in "meter:holding:0"')
+    device, place = _device_and_place(value)
+    return parse_address(place, resolve_name("devices", device, info))
+
+
+#: A key of the configuration whose value is `DEVICE:PLACE`.
+DeviceAddress = Annotated[Address, PlainValidator(_validated), WithJsonSchema({"type": "string"})]

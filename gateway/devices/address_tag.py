@@ -1,0 +1,111 @@
+"""A tag whose value lies at an address of its device."""
+
+import math
+from decimal import Decimal
+
+from gateway.config.tags import TagConfig
+from gateway.devices.device import Device
+from gateway.devices.places import Place
+from gateway.devices.tag import Quality, Sample, Tag
+from gateway.lines.queue import Ticket
+from gateway.protocols import values
+from gateway.protocols.failure import Failure, Outcome, Refusal
+from gateway.protocols.modbus.model import Code
+from gateway.protocols.values import Order, Value
+
+
+def _exact(number: float) -> Decimal:
+    """The number as it was written, so that 3 x 0.1 is 0.3."""
+    return Decimal(repr(number))
+
+
+class AddressTag(Tag):
+    """The table of all tags polls it, whether the file names it or `Device.tags` gives it."""
+
+    __slots__ = ("_order", "_scaling", "config", "place")
+
+    def __init__(self, name: str, device: Device, config: TagConfig) -> None:
+        """Raises a ValueError if the device cannot have the address."""
+        super().__init__(name, device.name, config.units, config.writable)
+        self.config = config
+        self.place = Place(device, config.locate(device.config))
+        # The place has picked the byte of an 8-bit value.
+        self._order = Order.ABCD if config.kind.is_byte else config.order_on(device.config)
+        scaled = (config.scale, config.offset) != (1, 0)
+        self._scaling = (_exact(config.scale), _exact(config.offset)) if scaled else None
+
+    async def read(self, ticket: Ticket) -> Sample:
+        try:
+            words = await self.place.read(ticket)
+        except Failure as failure:
+            self.fail(failure)
+            raise
+        memory = self.place.memory
+        self.take(words, fresh=not memory or memory.is_fresh(self.place.location.span))
+        return self.sample
+
+    async def write(self, value: Value, ticket: Ticket) -> None:
+        if not self.writable:
+            raise Failure(Outcome.DENIED, f"the tag {self.name} is not writable")
+        try:
+            words = self._encode(value)
+        except ValueError as error:
+            raise Refusal(Code.ILLEGAL_DATA_VALUE, f"{self.name}: {error}") from None
+        await self.place.write(words, ticket)
+
+    def take(self, words: list[int], at: float | None = None, *, fresh: bool = True) -> None:
+        """Take what its place holds. Held or substituted memory is not `fresh`."""
+        try:
+            value = self._decode(words)
+        except ValueError:
+            self.degrade(Quality.BAD)
+            return
+        if fresh:
+            self.update(value, at)
+        else:
+            self._set(Sample(value, Quality.STALE, self.sample.time))
+
+    def fail(self, failure: Failure) -> None:
+        self.degrade(Quality.BAD if failure.outcome is Outcome.REFUSED else Quality.STALE)
+
+    def _decode(self, words: list[int]) -> Value:
+        config = self.config
+        value = values.decode(words, config.kind, self._order, config.length, config.encoding)
+        if self._scaling:
+            scale, offset = self._scaling
+            exact = _exact(values.finite_number(value)) * scale + offset
+            whole = isinstance(value, int) and not (config.scale % 1 or config.offset % 1)
+            value = int(exact) if whole else float(exact)
+        if isinstance(value, float) and not math.isfinite(value):
+            raise ValueError("JSON has no such number")
+        return value
+
+    def _encode(self, value: Value) -> list[int]:
+        config = self.config
+        if config.kind.is_number:
+            value = self._unscaled(values.finite_number(value))
+        return values.encode(value, config.kind, self._order, config.length or 0, config.encoding)
+
+    def _unscaled(self, number: float) -> float:
+        """The device's number: with a scale, the nearest step that it can hold."""
+        kind = self.config.kind
+        self._check_range(number)
+        if not self._scaling:
+            return number
+        scale, offset = self._scaling
+        raw = (_exact(number) - offset) / scale
+        if kind.is_float:
+            return float(raw)
+        least, most = kind.limits
+        if not least <= raw <= most:
+            ends = sorted(float(end * scale + offset) for end in kind.limits)
+            raise ValueError(f"it takes {ends[0]:.15g} to {ends[1]:.15g}")
+        self._check_range(float(round(raw) * scale + offset))
+        return round(raw)
+
+    def _check_range(self, number: float) -> None:
+        least, most = self.config.min, self.config.max
+        if least is not None and number < least:
+            raise ValueError(f"the least that it takes is {least:.15g}")
+        if most is not None and number > most:
+            raise ValueError(f"the most that it takes is {most:.15g}")

@@ -1,0 +1,86 @@
+"""Reads and writes an address of any notation on its device."""
+
+from collections.abc import Sequence
+from typing import Self
+
+from gateway.config.addresses import WHOLE_WORD, Address, Location, locate
+from gateway.devices.device import Device
+from gateway.devices.memory import Memory
+from gateway.devices.xgt.variables import rewriting, variables_of
+from gateway.lines.queue import Ticket
+from gateway.protocols.failure import Failure, Outcome, Refusal
+from gateway.protocols.modbus.model import Code, Table
+from gateway.protocols.xgt.names import Size, Variable
+
+
+class Place:
+    """Its values are unsigned words, or bits as 0 and 1. A part of a word is one value."""
+
+    __slots__ = ("device", "location")
+
+    def __init__(self, device: Device, location: Location) -> None:
+        self.device, self.location = device, location
+
+    @classmethod
+    def at(cls, device: Device, address: Address, count: int = 1) -> Self:
+        """Raises a ValueError if the device cannot have such an address."""
+        return cls(device, locate(address, device.config, count))
+
+    @property
+    def memory(self) -> Memory | None:
+        """The device, if it is memory inside the gateway."""
+        return self.device if isinstance(self.device, Memory) else None
+
+    def pick(self, values: list[int]) -> list[int]:
+        """Its own values, out of the words or bits in which it lies."""
+        where = self.location
+        return values if where.mask == WHOLE_WORD else [(values[0] & where.mask) >> where.shift]
+
+    async def read(self, ticket: Ticket) -> list[int]:
+        """Raises a Failure."""
+        return self.pick(await self._read_whole(ticket))
+
+    async def write(self, values: Sequence[int], ticket: Ticket) -> None:
+        """Raises a Failure. Values that do not fit are refused, and nothing is sent."""
+        where = self.location
+        most = 1 if where.holds_bits else where.mask >> where.shift
+        if len(values) != where.size or min(values) < 0 or max(values) > most:
+            reason = f"{where} takes {where.size} of the values 0 to {most}"
+            raise Refusal(Code.ILLEGAL_DATA_VALUE, reason)
+        if where.mask == WHOLE_WORD:
+            await self._write_whole(values, ticket)
+        elif variable := self._own_variable():
+            await variables_of(self.device).write_run(variable, values, ticket)
+        elif memory := self.memory:
+            if not memory.is_fresh(where.span):
+                raise Failure(Outcome.STALE, f"the other bits of {where} are stale")
+            memory.accept(*where.span[:2], self._merged(values, memory.fetch(where.span)))
+        else:
+            async with rewriting(self.device, str(where)):
+                merged = self._merged(values, await self._read_whole(ticket))
+                await self._write_whole(merged, ticket)
+
+    def _own_variable(self) -> Variable | None:
+        """The XGT bit or byte that is exactly this part of a word."""
+        where = self.location
+        if isinstance(where.space, Table):
+            return None
+        size = Size(where.mask.bit_count())
+        variable = where.run.first.resized(size).plus(where.shift // size)
+        return None if variable.is_contact else variable
+
+    def _merged(self, part: Sequence[int], word: Sequence[int]) -> list[int]:
+        return [word[0] & ~self.location.mask | part[0] << self.location.shift]
+
+    async def _read_whole(self, ticket: Ticket) -> list[int]:
+        where = self.location
+        if isinstance(where.space, Table):
+            return await self.device.read(where.span, ticket)
+        return await variables_of(self.device).read_runs([where.run], ticket)
+
+    async def _write_whole(self, values: Sequence[int], ticket: Ticket) -> None:
+        where = self.location
+        if isinstance(where.space, Table):
+            await self.device.write(where.space, where.start, values, ticket)
+        else:
+            await variables_of(self.device).write_run(where.run.first, values, ticket)
