@@ -33,6 +33,7 @@ _NEEDED = {
 }
 LINE_LAPSE = 30.0  # seconds without a sign after which a trouble of the line is over
 DEVICE_LAPSE = 600.0  # the same for a device that is no longer asked
+_LATE_FOR = 10.0  # seconds after the timeout in which a reply counts as late, not as unasked
 _PROMPT_REPLIES = 5  # in a row, after which a device is no longer late
 _STRAYS_KEPT = 520  # bytes: the longest frame, and a little
 _BABBLE = 64  # stray bytes with no frame among them that count as one sign of garbage
@@ -121,7 +122,7 @@ class Doctor(Observer):
         self._strays = (self._strays + data)[-_STRAYS_KEPT:]
         if len(data) > _GLITCH or data.strip(b"\x00\xff"):
             self._babble += len(data)
-        if seen := sightings(self._strays):
+        if seen := sightings(self._strays, self._has_missed):
             self._strays, self._babble = self._strays[seen[-1].end :], 0
             self._signs.pop("garbage", None)
             for each in seen:
@@ -174,16 +175,19 @@ class Doctor(Observer):
 
     def _overhear(self, data: bytes) -> bool:
         """Weigh the bytes that came beside a good reply. Returns whether they held a frame."""
-        seen = [] if self._arbiter.stray_listeners else sightings(data)
+        seen = [] if self._arbiter.stray_listeners else sightings(data, self._has_missed)
         for each in seen:
             self._attribute(each)
         return bool(seen)
+
+    def _has_missed(self, number: int) -> bool:
+        return any(case.station.number == number for case in self._cases.values())
 
     def _owing(self, seen: Sighting) -> _Case | None:
         """The station whose overdue reply this may be."""
         for case in self._cases.values():
             station = case.station
-            overdue = monotonic() - case.asked_until < station.policy.timeout + LINE_LAPSE / 3
+            overdue = monotonic() - case.asked_until < station.policy.timeout + _LATE_FOR
             if overdue and station.address == (seen.protocol, seen.station):
                 return case
         return None

@@ -27,7 +27,6 @@ class Sighting:
 
     protocol: str
     station: int
-    #: True also for a Modbus reply that repeats its request, as that to function 6 does.
     is_request: bool
     start: int
     end: int
@@ -65,8 +64,11 @@ def _ascii(data: bytes) -> Iterator[Sighting]:
     for match in _ASCII.finditer(data):
         body = bytes.fromhex(match[1].decode())
         if not lrc(body):
-            is_request = functions.request_size(body[1:-1]) == len(body) - 2
-            yield Sighting("modbus-ascii", body[0], is_request, *match.span())
+            fitting = [
+                is_request for size, is_request in _sizes(body[1:-1]) if size + 2 == len(body)
+            ]
+            for is_request in fitting or (True, False):
+                yield Sighting("modbus-ascii", body[0], is_request, *match.span())
 
 
 def _ls_frame(protocol: str, match: re.Match[bytes]) -> Sighting:
@@ -88,20 +90,16 @@ def _cnet(data: bytes) -> Iterator[Sighting]:
             yield _ls_frame("xgt-cnet", match)
 
 
-_FINDERS: dict[str, Callable[[bytes], Iterator[Sighting]]] = {
-    "modbus-ascii": _ascii,
-    "ls-bus": _ls_bus,
-    "xgt-cnet": _cnet,
-    "modbus-rtu": _rtu,
-    "modbus-tcp": _tcp,
-}
+def sightings(data: bytes, was_asked: Callable[[int], bool] = lambda _: True) -> list[Sighting]:
+    """The frames in the order heard.
 
-
-def sightings(data: bytes) -> list[Sighting]:
-    """In the order heard. Of two readings that overlap, the earlier and then the longer wins."""
-    candidates = [seen for find in _FINDERS.values() for seen in find(data)]
+    Some Modbus frames read as a request and as a reply: those of function 6, and any that a zero
+    can lengthen, since the CRC then still holds. They count as replies if their station was asked.
+    """
+    finders = _ascii, _ls_bus, _cnet, _rtu, _tcp
+    readings = [seen for find in finders for seen in find(data)]
     found: list[Sighting] = []
-    for seen in sorted(candidates, key=lambda seen: (seen.start, -seen.end)):
+    for seen in sorted(readings, key=lambda s: (s.start, s.is_request == was_asked(s.station))):
         if not found or seen.start >= found[-1].end:
             found.append(seen)
     return found

@@ -1,0 +1,156 @@
+"""The client of a running gateway's HTTP API. It uses no proxy, and repeats no request."""
+
+import contextlib
+import functools
+import http.client
+import json
+import os
+import ssl
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+from urllib.parse import urlencode
+
+import click
+
+from gateway.config.endpoints import Endpoint
+from gateway.diagnosis.meaning import printable
+
+DEFAULT_ADDRESS = "127.0.0.1:8502"
+TOKEN_VARIABLE = "SERIAL_GATEWAY_TOKEN"
+#: The parameters that `gateway_options` adds.
+GATEWAY_PARAMETERS = "address", "token_file", "ca_file"
+_CONNECT_SECONDS, _REPLY_SECONDS = 5, 120
+_LARGEST = 32_000_000  # bytes of a reply
+_FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
+
+
+class GatewayError(click.ClickException):
+    """`outcome` and `code` are set where a request to a device failed."""
+
+    def __init__(self, message: str, outcome: str | None = None, code: int | None = None) -> None:
+        super().__init__(printable(message))
+        self.outcome, self.code = outcome, code
+
+
+class Client:
+    def __init__(self, address: str, token_file: Path | None, ca_file: Path | None) -> None:
+        scheme, _, place = address.strip().rstrip("/").rpartition("://")
+        try:
+            if scheme.lower() not in ("", "http", "https"):
+                raise ValueError(f'"{scheme}://" is neither http:// nor https://')
+            self.endpoint = Endpoint.parse(place)
+        except ValueError as error:
+            raise click.BadParameter(str(error), param_hint="--gateway") from None
+        self._tls = None
+        if scheme.lower() == "https":
+            try:
+                self._tls = ssl.create_default_context(cafile=ca_file)
+            except OSError as error:
+                raise click.BadParameter(str(error), param_hint="--ca-file") from None
+        elif ca_file:
+            raise click.UsageError("--ca-file needs --gateway https://HOST:PORT")
+        token = _token(token_file)
+        self._headers = {"Authorization": b"Bearer " + token} if token else {}
+
+    def get(self, path: str, **query: object) -> dict[str, Any]:
+        with self._request("GET", f"{path}?{urlencode(query)}" if query else path) as response:
+            return self._object(response.read(_LARGEST))
+
+    def post(self, path: str, body: dict[str, Any]) -> dict[str, Any]:
+        with self._request("POST", path, json.dumps(body).encode()) as response:
+            return self._object(response.read(_LARGEST))
+
+    def stream(
+        self, path: str, ready: Callable[[], None], **query: object
+    ) -> Iterator[dict[str, Any]]:
+        """One object a line, until the gateway goes away, which is an error."""
+        with self._request("GET", f"{path}?{urlencode(query, doseq=True)}") as response:
+            ready()
+            while (line := response.readline(_LARGEST)).endswith(b"\n"):
+                if line.strip():
+                    yield self._object(line)
+        raise GatewayError(f"the gateway at {self.endpoint} has closed the connection")
+
+    def _connect(self) -> http.client.HTTPConnection:
+        connection = (
+            http.client.HTTPSConnection(*self.endpoint, timeout=_CONNECT_SECONDS, context=self._tls)
+            if self._tls
+            else http.client.HTTPConnection(*self.endpoint, timeout=_CONNECT_SECONDS)
+        )
+        try:
+            connection.connect()
+        except ssl.SSLError as error:
+            raise GatewayError(f"TLS with {self.endpoint} failed: {error}; see --ca-file") from None
+        except (OSError, UnicodeError) as error:
+            raise GatewayError(
+                f"no gateway answers at {self.endpoint} ({getattr(error, 'strerror', 0) or error}); "
+                "it must be running and have a [web] table, whose address --gateway takes"
+            ) from None
+        connection.sock.settimeout(_REPLY_SECONDS)
+        return connection
+
+    @contextlib.contextmanager
+    def _request(
+        self, method: str, path: str, body: bytes | None = None
+    ) -> Iterator[http.client.HTTPResponse]:
+        headers = self._headers | ({"Content-Type": b"application/json"} if body else {})
+        with contextlib.closing(self._connect()) as connection:
+            try:
+                connection.request(method, path, body, headers)
+                with connection.getresponse() as response:
+                    if response.status != http.HTTPStatus.OK:
+                        raise self._refusal(response)
+                    yield response
+            except (OSError, http.client.HTTPException) as error:
+                message = f"no complete reply from {self.endpoint} ({error})"
+                raise GatewayError(message, outcome="unconfirmed") from None
+
+    def _object(self, data: bytes) -> dict[str, Any]:
+        with contextlib.suppress(ValueError):
+            if isinstance(value := json.loads(data), dict):
+                return value
+        raise GatewayError(f"what answers at {self.endpoint} is not a gateway's [web] server")
+
+    def _refusal(self, response: http.client.HTTPResponse) -> click.ClickException:
+        body = self._object(response.read(_LARGEST))
+        message = str(body.get("error", response.reason))
+        if response.status == http.HTTPStatus.UNAUTHORIZED:
+            message += f"; give --token-file, or set {TOKEN_VARIABLE}"
+        error = GatewayError(message, body.get("outcome"), body.get("code"))
+        if response.status in (http.HTTPStatus.BAD_REQUEST, http.HTTPStatus.NOT_FOUND):
+            error.exit_code = 2
+        return error
+
+
+def _token(file: Path | None) -> bytes:
+    try:
+        token = file.read_text("utf-8-sig") if file else os.environ.get(TOKEN_VARIABLE, "")
+    except (OSError, UnicodeError) as error:
+        raise click.BadParameter(str(error), param_hint="--token-file") from None
+    if not token.strip().isprintable():
+        raise click.UsageError("the token must be one line of text")
+    return token.strip().encode()
+
+
+def gateway_options(command: Callable[..., None]) -> Callable[..., None]:
+    """Adds the options that lead to a running gateway. The command gets `connect` for them."""
+
+    @click.option(
+        "--gateway",
+        "address",
+        metavar="HOST:PORT",
+        default=DEFAULT_ADDRESS,
+        show_default=True,
+        envvar="SERIAL_GATEWAY_ADDRESS",
+        show_envvar=True,
+        help="The [web] address of the running gateway. Put https:// before it for TLS.",
+    )
+    @click.option("--token-file", type=_FILE, help=f"Holds its token; else ${TOKEN_VARIABLE} does.")
+    @click.option("--ca-file", type=_FILE, help="The certificate that vouches for it.")
+    @functools.wraps(command)
+    def with_client(**parameters: Any) -> None:
+        ours = [parameters.pop(name) for name in GATEWAY_PARAMETERS]
+        command(connect=functools.partial(Client, *ours), **parameters)
+
+    return with_client

@@ -1,0 +1,293 @@
+import asyncio
+
+import pytest
+
+from gateway.config.base import Ref
+from gateway.diagnosis import doctor
+from gateway.lines.queue import Caller
+from gateway.protocols.failure import Failure
+from gateway.protocols.modbus.model import Span, Table
+from tests.support.modbus import Bus, ascii_frame, read, registers, rtu, write_one
+from tests.support.waiting import PATIENCE, eventually
+
+CNET_NAK = b"\x1501RSS7132\x03"
+# Requests that are to be answered have all the time they need. Those that are to fail have little.
+DEVICES = """
+[devices.meter]
+line = "bus"
+protocol = "modbus-rtu"
+station = 1
+timeout_ms = {timeout_ms}
+guard_ms = {guard_ms}
+offline_after = 0
+
+[devices.pump]
+line = "bus"
+protocol = "modbus-rtu"
+station = 2
+"""
+
+
+class Clinic:
+    def __init__(self, running, wire, logs):
+        self.running, self.wire, self._logs = running, wire, logs
+        self.arbiter = running.plant.arbiter("bus")
+
+    async def ask(self, device="meter", times=1):
+        """Whether the last of the reads was answered."""
+        for _ in range(times):
+            try:
+                ticket = Caller("test").ticket(PATIENCE)
+                await self.running.plant.device(device).read(Span(Table.HOLDING, 0, 2), ticket)
+                answered = True
+            except Failure:
+                answered = False
+        return answered
+
+    async def heal(self, times=1):
+        self.wire.device = Bus(1, 2)
+        for _ in range(times):
+            await eventually(self.ask)
+
+    async def hear(self, data):
+        line = self.arbiter.line
+        total = line.bytes_received + len(data)
+        self.wire.write(data)
+        await eventually(lambda: line.bytes_received >= total)
+
+    @property
+    def findings(self):
+        return self.running.plant.parts[Ref("doctors", "bus")].status()["findings"]
+
+    def the_finding(self, kind, device):
+        """There is just this one, and the log has told of it once."""
+        [finding] = self.findings
+        assert (finding["kind"], finding["device"]) == (kind, device)
+        [told] = [event for event in self.logged("finding") if event["kind"] == kind]
+        assert (told["line"], told["device"]) == ("bus", device) and told["advice"]
+        return finding
+
+    def logged(self, event):
+        return [each for each in self._logs if each["event"] == event]
+
+    def assert_cleared(self, kind):
+        assert self.findings == []
+        assert kind in [event["kind"] for event in self.logged("finding cleared")]
+
+    def assert_never_ill(self):
+        assert self.findings == self.logged("finding") == []
+
+
+@pytest.fixture
+def clinic(gateway, wire, logs):
+    async def start(device, timeout_ms=150, guard_ms=0, line=""):
+        bus = wire(device)
+        devices = DEVICES.format(timeout_ms=timeout_ms, guard_ms=guard_ms)
+        return Clinic(await gateway(bus.line(extra=line) + devices), bus, logs)
+
+    return start
+
+
+async def test_silence(clinic):
+    at = await clinic(None, timeout_ms=40)
+    await at.ask(times=5)
+    advice = at.the_finding("silence", "meter")["advice"]
+    assert "A and B" in advice and "baud (115200)" in advice and "station (1)" in advice
+    await at.heal()
+    at.assert_cleared("silence")
+
+
+async def test_silence_beside_a_device_that_answers_is_not_blamed_on_the_wiring(clinic):
+    at = await clinic(lambda frame: Bus(2)(frame) or b"\0", timeout_ms=40)
+    assert await at.ask("pump")
+    await at.ask(times=3)
+    assert "while others answer" in at.the_finding("silence", "meter")["cause"]
+
+
+async def test_a_device_that_falls_silent(clinic):
+    at = await clinic(None, timeout_ms=40)
+    await at.heal()
+    at.wire.device = None
+    await at.ask(times=4)
+    assert "stopped answering" in at.findings[0]["cause"]
+
+
+async def test_the_finding_of_a_device_that_is_no_longer_asked_lapses(clinic, monkeypatch):
+    at = await clinic(None, timeout_ms=10)
+    await at.ask(times=3)
+    at.the_finding("silence", "meter")
+    monkeypatch.setattr(doctor, "DEVICE_LAPSE", 0)
+    at.assert_cleared("silence")
+
+
+async def test_echo(clinic):
+    at = await clinic(lambda frame: frame + Bus(1)(frame), timeout_ms=5000)
+    assert await at.ask(times=3)
+    assert at.the_finding("echo", None)["advice"] == "set echo = true on the line"
+    await at.heal()
+    at.assert_cleared("echo")
+
+
+async def test_an_echo_from_an_empty_line_is_neither_garbage_nor_another_master(clinic):
+    at = await clinic(lambda frame: frame)
+    await at.ask(times=3)
+    assert [finding["kind"] for finding in at.findings] == ["echo", "silence"]
+
+
+@pytest.mark.parametrize(
+    "heard",
+    [bytes.fromhex("e0 1c fe 80 78 00 f8"), bytes(9), rtu(1, registers([1, 2]))[:-1] + b"?"],
+)
+async def test_garbage(clinic, heard):
+    at = await clinic(lambda _: heard)
+    await at.ask(times=4)
+    assert 'baud (115200) and format ("8N1")' in at.the_finding("garbage", "meter")["advice"]
+    await at.heal()
+    at.assert_cleared("garbage")
+
+
+async def test_garbage_on_an_idle_line(clinic):
+    at = await clinic(None)
+    for _ in range(20):
+        await at.hear(bytes.fromhex("e0 1c fe 80 78 00 f8 66") * 8)
+    at.the_finding("garbage", None)
+    await at.heal()
+    at.assert_cleared("garbage")
+
+
+@pytest.mark.parametrize(
+    ("heard", "protocol"),
+    [
+        (CNET_NAK, "xgt-cnet"),
+        (b"\x1501RIF42\x04", "ls-bus"),
+        (ascii_frame(1, b"\x83\x01"), "modbus-ascii"),
+    ],
+)
+async def test_another_protocol_is_named_at_the_first_reply(clinic, heard, protocol):
+    at = await clinic(lambda _: heard, timeout_ms=300)
+    await at.ask()
+    assert f'protocol = "{protocol}"' in at.the_finding("other_protocol", "meter")["advice"]
+    await at.heal()
+    at.assert_cleared("other_protocol")
+
+
+async def test_late_replies(clinic):
+    at = await clinic(None, timeout_ms=60)
+    for _ in range(4):
+        assert not await at.ask()
+        await at.hear(rtu(1, registers([1, 2])))
+    finding = at.the_finding("late", "meter")
+    assert "60 ms are allowed" in finding["cause"]
+    assert int(finding["advice"].split()[3]) > 60
+    await at.heal()
+    assert at.findings, "one reply in time proves little"
+    await at.heal(times=10)
+    at.assert_cleared("late")
+
+
+async def test_late_replies_that_fall_into_another_exchange(clinic):
+    late = rtu(1, registers([1, 2]))
+    at = await clinic(lambda frame: frame[0] == 2 and late + Bus(2)(frame), timeout_ms=40)
+    for _ in range(3):
+        assert not await at.ask()
+        assert await at.ask("pump")
+    at.the_finding("late", "meter")
+
+
+async def test_another_station_answers(clinic):
+    at = await clinic(lambda _: rtu(9, registers([1, 2])))
+    await at.ask(times=3)
+    assert "set station = 9" in at.the_finding("other_station", "meter")["advice"]
+    await at.heal()
+    at.assert_cleared("other_station")
+
+
+async def test_a_station_speaks_unasked(clinic):
+    at = await clinic(None)
+    for _ in range(2):
+        await at.hear(rtu(9, registers([1, 2])))
+    assert "station 9" in at.the_finding("other_station", None)["cause"]
+
+
+@pytest.mark.parametrize("pdu", [read(0, 2), write_one(1, 2)])
+async def test_another_master(clinic, monkeypatch, pdu):
+    at = await clinic(None)
+    for _ in range(3):
+        request = rtu(9, pdu)
+        for piece in request[:3], request[3:], Bus(9)(request):
+            await at.hear(piece)
+    assert "modbus-rtu station 9" in at.the_finding("other_master", None)["cause"]
+    monkeypatch.setattr(doctor, "LINE_LAPSE", 0)
+    at.assert_cleared("other_master")
+
+
+async def test_replies_that_do_not_fit(clinic):
+    at = await clinic(lambda _: rtu(1, registers([1])))
+    await at.ask(times=3)
+    assert "strict = false" in at.the_finding("misfit", "meter")["advice"]
+
+
+async def test_overload(clinic, monkeypatch):
+    at = await clinic(Bus(1, 2), line="max_queue = 2")
+    assert not all(await asyncio.gather(*(at.ask("pump") for _ in range(10))))
+    assert at.logged("finding"), "it is logged although nobody looks at the status"
+    assert "every_ms" in at.the_finding("overload", None)["advice"]
+    monkeypatch.setattr(doctor, "LINE_LAPSE", 0)
+    at.assert_cleared("overload")
+
+
+async def test_a_missing_port(clinic):
+    at = await clinic(None)
+    at.wire.unplug()
+    [finding] = await eventually(lambda: at.findings)
+    assert finding["kind"] == "no_port" and "serial-gateway ports" in finding["advice"]
+    at.wire.plug()
+    await eventually(lambda: not at.findings)
+
+
+async def test_a_busy_line_is_healthy(clinic):
+    at = await clinic(Bus(1, 2), timeout_ms=5000)
+    asks = [at.ask(device, times=20) for device in ["meter", "pump"] * 10]
+    assert all(await asyncio.gather(*asks))
+    at.assert_never_ill()
+
+
+async def test_refusals_and_a_configured_echo_are_healthy(clinic):
+    refusal = rtu(1, b"\x83\x02")
+    at = await clinic(lambda frame: frame + refusal, timeout_ms=5000, line="echo = true")
+    await at.ask(times=5)
+    at.assert_never_ill()
+
+
+async def test_stray_zeros_are_healthy(clinic):
+    at = await clinic(lambda frame: b"\0" + Bus(1)(frame) + b"\0", timeout_ms=5000)
+    assert await at.ask(times=10)
+    for _ in range(800):
+        at.arbiter.received(b"\0")
+    at.assert_never_ill()
+
+
+async def test_a_reply_that_is_lost_now_and_then_is_healthy(clinic):
+    at = await clinic(None)
+    for damage in None, lambda _: b"\xe0\x1c\xfe", None, None:
+        at.wire.device = damage
+        assert not await at.ask()
+        await at.heal()
+    at.assert_never_ill()
+
+
+async def test_a_device_that_just_talks_is_healthy(clinic):
+    at = await clinic(None)
+    at.arbiter.stray_listeners.append(lambda _: None)
+    for _ in range(20):
+        await at.hear(b"ST,GS,+0012.345kg\r\n" * 3 + CNET_NAK)
+    at.assert_never_ill()
+
+
+async def test_a_good_exchange_is_not_searched_or_reviewed(clinic, monkeypatch):
+    at = await clinic(Bus(1), timeout_ms=5000)
+    calls = []
+    monkeypatch.setattr(doctor, "sightings", lambda *_: calls.append("search"))
+    monkeypatch.setattr(doctor.Doctor, "_review", lambda _: calls.append("review"))
+    assert await at.ask(times=3)
+    assert calls == []
