@@ -64,6 +64,8 @@ class StationConfig(DeviceConfig):
     """Send waiting reads that overlap or adjoin as one frame, and apart again if that fails."""
     max_age_ms: Milliseconds = 0
     """Answer a repeated read from a reply up to this old. Any write to the device clears those."""
+    max_gap: Annotated[Whole, Field(ge=0, le=2000)] = 0
+    """The most unused addresses that one request may read across to join polled tags."""
     offline_after: Annotated[Whole, Field(ge=0, le=1000)] = 3
     """Unanswered requests in a row after which it is set aside. With 0 it never is."""
     probe_every_ms: Timeout | None = None

@@ -24,6 +24,7 @@ from gateway.protocols.exchange import Exchange
 from gateway.protocols.failure import Failure, Outcome, Refusal
 
 T = TypeVar("T")
+_NOT_THE_STATIONS_FAULT = (Outcome.NO_PATH, Outcome.ABANDONED)
 
 
 @dataclass(eq=False)
@@ -35,7 +36,10 @@ class Hold:
 
 
 class Gate(Protocol):
-    """Keeps exchanges back until the way is clear, as a modem call does. Holds pass it."""
+    """Keeps the line's callers back until the way is clear, as a modem call does."""
+
+    #: Its own, which passes.
+    caller: Caller
 
     def is_open(self) -> bool:
         """Asked whenever an exchange could go. Call `Arbiter.wake` once it has opened."""
@@ -133,6 +137,16 @@ class Arbiter(Listener):
         for job in self._queue.remove_if(which):
             self._reject(job, failure)
 
+    def give_up(self, caller: Caller) -> None:
+        """Stop waiting for the reply to this caller's frame. Its station stays guarded."""
+        if self._flight and all(job.ticket.caller is caller for job in self._flight.jobs):
+            self._cut_off(Failure(Outcome.ABANDONED, f"{caller.name} has stopped waiting"))
+            self._advance()
+
+    def guarded_until(self, station: Station) -> float:
+        """The time before which nothing is sent to the station, since a late reply may yet come."""
+        return max(self._guards.get(station.address, 0), self._resting_until)
+
     def wake(self) -> None:
         self._loop.call_soon(self._advance)
 
@@ -203,7 +217,8 @@ class Arbiter(Listener):
     def _may_go(self, job: Job) -> bool:
         if self._hold:
             return job.ticket.caller is self._hold.caller and job.exchange is not None
-        return job.exchange is None or job.unwanted or self.gate is None or self.gate.is_open()
+        gate = self.gate
+        return gate is None or job.unwanted or job.ticket.caller is gate.caller or gate.is_open()
 
     def _dispatch(self, now: float) -> float:
         """Start the next job if its time has come. Else return when to look again."""
@@ -250,7 +265,10 @@ class Arbiter(Listener):
                 self._land(flight, now)
         else:
             self._stray(data)
-            self.record.stray(data, now)
+            if self._hold and self.stray_listeners:  # the holder is listening, so it is no noise
+                self.line.tap.emit(data, sent=False)
+            else:
+                self.record.stray(data, now)
         self._advance()
 
     def _stray(self, data: bytes) -> None:
@@ -316,7 +334,7 @@ class Arbiter(Listener):
             elif not job.future.done():
                 job.future.set_exception(failure)
         self._again(repeats, alone=merged)
-        if len(repeats) < len(flight.jobs) and failure.outcome is not Outcome.NO_PATH:
+        if len(repeats) < len(flight.jobs) and failure.outcome not in _NOT_THE_STATIONS_FAULT:
             cost = max(now, self._resting_until) - flight.began
             self.record.failed(flight, now, cost)
             if station.set_aside:

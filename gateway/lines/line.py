@@ -68,6 +68,8 @@ class Line:
         self.echo = EchoFilter()
         #: When the last byte came in, and when the last byte that we sent will have left.
         self.heard_at = self.sent_until = 0.0
+        #: What is heard just after this may be the end of a frame.
+        self.opened_at = 0.0
         self.bytes_sent = self.bytes_received = self.reconnections = 0
         self._keying = (config.rts_before_ms + config.rts_after_ms) / 1000
         self._connection: _Connection | None = None
@@ -174,7 +176,8 @@ class Line:
             if not connection.ended.done():
                 self._set_timing(self.config.baud, self.config.format)
                 self.echoes, self.echo = self.config.echo, EchoFilter()
-                self.heard_at, self.sent_until = monotonic(), 0.0  # a frame may be under way
+                self.opened_at = self.heard_at = monotonic()  # a frame may be under way
+                self.sent_until = 0.0
                 log.info("line open", line=self.name, port=self.config.port)
                 self._change(port)
             while not (await asyncio.wait([connection.ended], timeout=1))[0]:

@@ -17,14 +17,28 @@ from gateway.lines.tcp_port import keep_alive
 from gateway.log import audit, log
 
 _HANDSHAKE_SECONDS = 10
+_LEAST_ARRIVALS = 64  # connections that may be in their handshake, however few clients are let in
 
 
-def cannot_listen(address: Endpoint, error: OSError) -> StartError:
-    named = error.errno and not isinstance(error, socket.gaierror)
-    cause = os.strerror(error.errno or 0) if named else str(error)
-    if isinstance(error, PermissionError):
-        cause += "; ports below 1024 need CAP_NET_BIND_SERVICE"
-    return StartError(f"cannot listen on {address}: {cause}")
+async def bind(address: Endpoint) -> list[socket.socket]:
+    """Listening sockets, one for each address that the host name has. Raises StartError."""
+    loop = asyncio.get_running_loop()
+    with contextlib.ExitStack() as opened:
+        try:
+            found = await loop.getaddrinfo(*address, type=socket.SOCK_STREAM)
+            sockets = [
+                opened.enter_context(socket.create_server(place, family=family, backlog=1024))
+                for family, place in {(entry[0], entry[4]) for entry in found}
+            ]
+        except (socket.gaierror, UnicodeError) as error:
+            raise StartError(f"cannot listen on {address}: {error}") from None
+        except OSError as error:
+            cause = os.strerror(error.errno or 0)
+            if isinstance(error, PermissionError):
+                cause += "; ports below 1024 need CAP_NET_BIND_SERVICE"
+            raise StartError(f"cannot listen on {address}: {cause}") from None
+        opened.pop_all()
+    return sockets
 
 
 class Client(asyncio.Protocol):
@@ -59,17 +73,13 @@ class Client(asyncio.Protocol):
 
 
 class _Door(asyncio.Protocol):
-    """Has a new connection until the listener has judged it."""
+    """Has a new connection, through its TLS handshake, until the listener gives it a Client."""
 
-    def __init__(self, arrived: Callable[[asyncio.Transport, "_Door"], None]) -> None:
-        self._arrived = arrived
-        self.early = b""  # what followed a TLS handshake at once
+    def __init__(self, admit: Callable[[asyncio.Transport], None]) -> None:
+        self._admit = admit
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
-        self._arrived(cast(asyncio.Transport, transport), self)
-
-    def data_received(self, data: bytes) -> None:
-        self.early += data
+        self._admit(cast(asyncio.Transport, transport))
 
 
 class TcpListener:
@@ -83,37 +93,35 @@ class TcpListener:
     ) -> None:
         self._name, self._config, self._make_client = name, config, make_client
         self._max_clients, self._evict = max_clients, evict
-        self._server: asyncio.Server | None = None
+        self._sockets: list[socket.socket] = []
         self._tls: ssl.SSLContext | None = None
-        self._handshakes: dict[asyncio.Task[None], asyncio.Transport] = {}
+        self._arrivals: dict[asyncio.Task[None], None] = {}  # the oldest first
         self._sweeper: asyncio.Task[None] | None = None
         self.clients: set[Client] = set()
         self.refused = 0
 
     async def start(self) -> None:
-        config, loop = self._config, asyncio.get_running_loop()
+        config = self._config
         assert config.listen
-        try:
-            self._tls = await asyncio.to_thread(config.tls.context) if config.tls else None
-            self._server = await loop.create_server(
-                lambda: _Door(self._arrived), *config.listen, backlog=1024
-            )
-        except OSError as error:
-            raise cannot_listen(config.listen, error) from None
+        self._tls = await asyncio.to_thread(config.tls.context) if config.tls else None
+        self._sockets = await bind(config.listen)
+        for listening in self._sockets:
+            listening.setblocking(False)
+            self._watch(listening)
         if config.idle_timeout_ms:
             self._sweeper = asyncio.create_task(self._close_idle(config.idle_timeout_ms / 1000))
         log.info("listening", server=self._name, address=str(config.listen))
 
     async def close(self) -> None:
-        if self._server:
-            self._server.close()
-            self._server = None
-        for task in filter(None, [self._sweeper, *self._handshakes]):
+        while self._sockets:
+            asyncio.get_running_loop().remove_reader(self._sockets[-1].fileno())
+            self._sockets.pop().close()
+        for task in filter(None, [self._sweeper, *self._arrivals]):
             task.cancel()
         try:
             await asyncio.gather(*(client.finish() for client in self.clients))
         finally:
-            for transport in [*self._handshakes.values(), *(c.transport for c in self.clients)]:
+            for transport in [client.transport for client in self.clients]:
                 # A client that does not read would keep a graceful close waiting for ever.
                 (transport.abort if transport.get_write_buffer_size() else transport.close)()
 
@@ -125,68 +133,72 @@ class TcpListener:
             "clients": [client.status() for client in clients],
         }
 
-    def _refuse(self, transport: asyncio.Transport, peer: str, reason: str) -> None:
+    def _refuse(self, peer: str, reason: str) -> None:
         self.refused += 1
         where = str(self._config.listen)
         audit(
             who=peer, via=self._name, where=where, what="connect", outcome="denied", reason=reason
         )
-        transport.abort()
 
-    def _arrived(self, transport: asyncio.Transport, door: _Door) -> None:
-        if not (address := transport.get_extra_info("peername")) or not self._server:
-            transport.abort()
-            return
-        peer, host = str(Endpoint(*address[:2])), ipaddress.ip_address(address[0])
-        host = getattr(host, "ipv4_mapped", None) or host
-        allow = self._config.allow
-        if allow is not None and not any(host in network for network in allow):
-            self._refuse(transport, peer, "the address is not in `allow`")
-            return
-        with contextlib.suppress(OSError):  # it may have been reset already
-            keep_alive(transport)
-        if self._tls is None:
-            self._admit(transport, peer)
-            return
-        if len(self._handshakes) >= max(16, self._max_clients):
-            self._handshakes.pop(next(iter(self._handshakes))).abort()
-        task = asyncio.create_task(self._shake_hands(transport, door, peer, self._tls))
-        self._handshakes[task] = transport
-        task.add_done_callback(lambda _: self._handshakes.pop(task, None))
+    def _watch(self, listening: socket.socket) -> None:
+        if listening in self._sockets:
+            asyncio.get_running_loop().add_reader(listening.fileno(), self._accept, listening)
 
-    async def _shake_hands(
-        self, plain: asyncio.Transport, door: _Door, peer: str, context: ssl.SSLContext
-    ) -> None:
+    def _accept(self, listening: socket.socket) -> None:
+        """We accept by ourselves so that `allow` comes before TLS, and a failed TLS is audited."""
         try:
-            transport = await asyncio.get_running_loop().start_tls(
-                plain, door, context, server_side=True, ssl_handshake_timeout=_HANDSHAKE_SECONDS
+            connection, address = listening.accept()
+        except (BlockingIOError, ConnectionError):
+            return
+        except OSError as error:  # out of descriptors, say: trying again at once would spin
+            log.error("cannot accept connections", server=self._name, reason=error.strerror)
+            asyncio.get_running_loop().remove_reader(listening.fileno())
+            asyncio.get_running_loop().call_later(1, self._watch, listening)
+            return
+        peer, allow = str(Endpoint(*address[:2])), self._config.allow
+        if allow is not None and not any(ipaddress.ip_address(address[0]) in net for net in allow):
+            self._refuse(peer, "the address is not in `allow`")
+            connection.close()
+            return
+        if len(self._arrivals) >= max(_LEAST_ARRIVALS, self._max_clients):
+            oldest = next(iter(self._arrivals))
+            del self._arrivals[oldest]
+            oldest.cancel()
+        task = asyncio.create_task(self._open(connection, peer))
+        self._arrivals[task] = None
+        task.add_done_callback(lambda _: self._arrivals.pop(task, None))
+
+    async def _open(self, connection: socket.socket, peer: str) -> None:
+        try:
+            await asyncio.get_running_loop().connect_accepted_socket(
+                lambda: _Door(lambda transport: self._admit(transport, peer)),
+                connection,
+                ssl=self._tls,
+                ssl_handshake_timeout=_HANDSHAKE_SECONDS if self._tls else None,
             )
         except OSError as error:
-            self._refuse(plain, peer, f"TLS: {str(error) or 'the handshake broke off'}")
-            return
-        if transport is None or transport.is_closing():
-            return
-        subject = dict(
-            pair for part in transport.get_extra_info("peercert")["subject"] for pair in part
-        )
-        client = self._admit(transport, f"{peer} ({subject.get('commonName', 'no name')})")
-        if client and door.early:
-            client.data_received(door.early)
+            if self._tls:
+                self._refuse(peer, f"TLS: {str(error) or 'the handshake broke off'}")
 
-    def _admit(self, transport: asyncio.Transport, peer: str) -> Client | None:
+    def _admit(self, transport: asyncio.Transport, peer: str) -> None:
+        if certificate := transport.get_extra_info("peercert"):
+            subject = dict(pair for part in certificate["subject"] for pair in part)
+            peer = f"{peer} ({subject.get('commonName', 'no name')})"
         if len(self.clients) >= self._max_clients:
             idle = [client for client in self.clients if not client.busy] if self._evict else []
             if not idle:
-                self._refuse(transport, peer, f"the server is full at {self._max_clients}")
-                return None
+                self._refuse(peer, f"the server is full at {self._max_clients}")
+                transport.abort()
+                return
             self._drop(min(idle, key=lambda client: client.active_at), f"to make room for {peer}")
+        with contextlib.suppress(OSError):  # it may have been reset already
+            keep_alive(transport)
         client = self._make_client()
         client.transport, client.peer = transport, peer
         client.on_lost = lambda: self.clients.discard(client)
         self.clients.add(client)
         transport.set_protocol(client)
         client.connection_made(transport)
-        return client
 
     def _drop(self, client: Client, reason: str) -> None:
         log.info("connection closed", server=self._name, peer=client.peer, reason=reason)

@@ -47,7 +47,7 @@ def _for_lines(config: Config) -> Iterator[tuple[Ref, Blueprint]]:
         yield line, Blueprint(settings, frozenset(), partial(_line, name))
         if config.roles[name] is Role.MASTER:
             yield arbiter, Blueprint(None, frozenset([line]), partial(_arbiter, name))
-            helpers: dict[str, str] = {}
+            helpers = {"doctors": "gateway.diagnosis.doctor:Doctor"}
             if settings.dial:
                 helpers["dialers"] = "gateway.lines.dialer:Dialer"
             for section, class_name in helpers.items():

@@ -78,10 +78,11 @@ async def serve(
         log.log.info("running", version=__version__)
         notify("READY=1", "STATUS=Running")
         started()
-        while await signalled.wait() and path and wanted == {signal.SIGHUP}:
+        while await signalled.wait() and wanted == {signal.SIGHUP}:
             wanted.clear()
             signalled.clear()
-            await reload(service, path)
+            if path:
+                await reload(service, path)
         notify("STOPPING=1")
         log.log.info("stopping")
     finally:

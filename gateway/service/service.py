@@ -9,11 +9,12 @@ from gateway.config.root import Config
 from gateway.devices.plant import Part, Plant, StartError
 from gateway.lines.line import Line
 from gateway.log import log
-from gateway.servers.listener import cannot_listen
+from gateway.servers.listener import bind
 from gateway.service.blueprints import STAGES, Blueprint, blueprints
 
 _GRACE = 1.0  # seconds beyond the longest line timeout, for what is on the wire to end
 _LEAST_STAGE_TIME = 0.1
+_HANG_UP_TIME = 5.0  # more for a part that may have a modem call up, which must not stay up
 
 
 class Service:
@@ -35,21 +36,29 @@ class Service:
         """
         async with self._changing:
             before = self.plant.config
+            # Devices without a line keep their values in themselves, and can be started again.
+            memories = {
+                ref: self.plant.parts[ref]
+                for ref, plan in self._plans.items()
+                if ref.section == "devices" and not plan.uses
+            }
             plans = await asyncio.to_thread(blueprints, config)  # it imports what is new
-            fresh = self._build(config, plans)
+            fresh = self._build(config, plans, {})
             await self._try_addresses(config)
             try:
                 return await self._switch(config, plans, fresh)
             except StartError:
                 plans = blueprints(before) if before.tables else {}
-                await self._switch(before, plans, self._build(before, plans))
+                await self._switch(before, plans, self._build(before, plans, memories))
                 raise
 
     async def close(self) -> None:
         async with self._changing:
             await self._close(self._plans)
 
-    def _build(self, config: Config, plans: dict[Ref, Blueprint]) -> dict[Ref, Part]:
+    def _build(
+        self, config: Config, plans: dict[Ref, Blueprint], spare: dict[Ref, Part]
+    ) -> dict[Ref, Part]:
         """Make the parts that are new or changed. Nothing that runs is touched."""
         plant = self.plant
         fresh: dict[Ref, Part] = {}
@@ -62,7 +71,7 @@ class Service:
                 if same and plan.uses.isdisjoint(fresh):
                     plant.parts[ref] = running[1][ref]
                 else:
-                    plant.parts[ref] = fresh[ref] = plan.build(plant)
+                    plant.parts[ref] = fresh[ref] = spare.get(ref) or plan.build(plant)
         finally:
             plant.config, plant.parts = running
         return fresh
@@ -72,13 +81,8 @@ class Service:
         ours = [address for t in self.plant.config.tables.values() for address in t.listens()]
         for address in [address for t in config.tables.values() for address in t.listens()]:
             if ours and not any(address.collides_with(taken) for taken in ours):
-                try:
-                    server = await asyncio.get_running_loop().create_server(
-                        asyncio.Protocol, *address, start_serving=False
-                    )
-                except OSError as error:
-                    raise cannot_listen(address, error) from None
-                server.close()
+                for listening in await bind(address):
+                    listening.close()
 
     async def _switch(
         self, config: Config, plans: dict[Ref, Blueprint], fresh: dict[Ref, Part]
@@ -112,6 +116,8 @@ class Service:
 
     async def _end(self, ref: Ref, seconds: float) -> None:
         del self._plans[ref]
+        if ref.section in ("dialers", "xmit"):
+            seconds += _HANG_UP_TIME
         try:
             async with asyncio.timeout(seconds):
                 await self.plant.parts[ref].close()

@@ -1,0 +1,126 @@
+"""The gateway as a slave. Silence is shown by the next answer being the first thing heard."""
+
+import asyncio
+
+import pytest
+
+from tests.support.modbus import Bus, ascii_frame, initial, read, registers, rtu, write_one
+from tests.support.waiting import eventually
+
+MEMORY = '[devices.image]\nprotocol = "memory"\nunit = 100\n'
+R, ZEROS = read(0, 2), registers([0, 0])
+
+
+def slave(panel, protocol="modbus-rtu", extra="", **line):
+    server = f'[servers.panel]\nprotocol = "{protocol}"\nline = "panel"\n{extra}\n'
+    return panel.line("panel", **line) + server + MEMORY
+
+
+def behind(bus):
+    return bus.line() + '[devices.d]\nline = "bus"\nprotocol = "modbus-rtu"\nstation = 1\n'
+
+
+@pytest.mark.parametrize(
+    ("protocol", "frame"), [("modbus-rtu", rtu), ("modbus-ascii", ascii_frame)]
+)
+async def test_only_our_stations_are_answered(gateway, wire, protocol, frame):
+    panel = wire()
+    await gateway(slave(panel, protocol))
+    damaged = frame(100, write_one(0, 1)).replace(b"\x01", b"\x03").replace(b"01", b"03")
+    others = frame(2, R) + frame(2, registers([1, 2])) + frame(3, R) + frame(0, write_one(0, 9))
+    assert await panel.ask(others + damaged + frame(100, R)) == frame(100, ZEROS)
+    assert await panel.ask(frame(100, read(0, 126))) == frame(100, b"\x83\x03")
+
+
+async def test_an_old_fragment_expires(gateway, wire):
+    panel = wire()
+    running = await gateway(slave(panel))
+    parser = running.plant.all("servers", object)["panel"]._side._dialogue.parser
+    for fragment in b"\x00\x31\x7f", b"\x64\x10\x00\x00\x00\x7b\xf6":
+        heard = running.plant.line("panel").bytes_received
+        panel.write(fragment)
+        await eventually(lambda: running.plant.line("panel").bytes_received > heard)  # noqa: B023
+        await eventually(lambda: not parser.pending)
+        assert await panel.ask(rtu(100, R) + b"\0") == rtu(100, ZEROS)
+
+
+async def test_the_reply_keeps_the_silence(gateway, wire):
+    panel = wire()
+    await gateway(slave(panel, baud=1200))
+    for _ in range(3):
+        await panel.ask(rtu(100, R))
+    assert min(panel.gaps) >= 35 / 1200
+
+
+async def test_no_answer_once_the_master_has_moved_on(gateway, wire, logs):
+    panel, bus = wire(), wire()
+    running = await gateway(slave(panel) + behind(bus))
+    panel.write(rtu(1, R))
+    request = await bus.next_frame()
+    panel.write(rtu(2, R))
+    await eventually(lambda: running.plant.line("panel").bytes_received == 16)
+    bus.write(Bus()(request))
+    await eventually(lambda: any("withheld" in event["event"] for event in logs))
+    assert await panel.ask(rtu(100, R)) == rtu(100, ZEROS)
+
+
+async def test_a_write_that_the_master_gave_up_is_never_sent(gateway, wire):
+    panel, bus = wire(), wire()
+    running = await gateway(slave(panel) + behind(bus))
+    (await running.client()).send(1, read(9))
+    blocker = await bus.next_frame()
+    panel.write(rtu(1, write_one(0, 1)))
+    await eventually(lambda: running.plant.arbiter("bus").depth)
+    assert await panel.ask(rtu(100, R)) == rtu(100, ZEROS)
+    bus.device = Bus()
+    bus.write(bus.device(blocker))
+    assert await panel.ask(rtu(1, R)) == rtu(1, registers(initial(1, 0, 2)))
+    assert bus.frames == [blocker, rtu(1, R)]
+
+
+async def test_a_master_about_to_give_up_is_told_0b_and_never_the_late_value(gateway, wire, logs):
+    panel, bus = wire(), wire()
+    await gateway(slave(panel, timeout_ms=1500) + behind(bus))
+    assert await panel.ask(rtu(1, R)) == rtu(1, b"\x83\x0b")
+    bus.write(Bus()(bus.frames[0]))
+    await eventually(lambda: any("withheld" in event["event"] for event in logs))
+    assert await panel.ask(rtu(100, R)) == rtu(100, ZEROS)
+
+
+async def test_the_echo_of_a_confirmation_is_no_new_write(gateway, wire, logs):
+    panel = wire(lambda frame: frame)
+    await gateway(slave(panel).replace("retries = 0", "echo = true"))
+    assert await panel.ask(rtu(100, write_one(0, 1))) == rtu(100, write_one(0, 1))
+    assert await panel.ask(rtu(100, R)) == rtu(100, registers([1, 0]))
+    assert [event["event"] for event in logs].count("audit") == 1
+
+
+async def test_a_broadcast_reaches_every_unit_and_gets_no_answer(gateway, wire):
+    panel, bus = wire(), wire(Bus())
+    running = await gateway(slave(panel, extra="broadcast = true") + behind(bus))
+    assert await panel.ask(rtu(0, write_one(0, 7)) + rtu(1, read(0))) == rtu(1, registers([7]))
+    assert await (await running.client()).words(100, 0) == [7]
+
+
+async def test_a_station_that_is_silent_on_the_default_line_may_be_a_neighbour(gateway, wire):
+    panel, bus = wire(), wire(Bus())
+    running = await gateway(slave(panel, extra='default_line = "bus"') + bus.line(timeout_ms=300))
+    panel.write(rtu(9, R))
+    await eventually(lambda: (d := running.plant.devices.get("bus/9")) and d.station.last_error)
+    await asyncio.sleep(0)
+    assert await panel.ask(rtu(1, R)) == rtu(1, registers(initial(1, 0, 2)))
+
+
+async def test_a_serial_master_reaches_a_tcp_plc_across_its_restart(gateway, wire):
+    plc, panel = await gateway(MEMORY), wire()
+    device = '[devices.plc]\nline = "lan"\nprotocol = "modbus-tcp"\nstation = 100\nunit = 1\n'
+    lan = f'[lines.lan]\nport = "tcp://127.0.0.1:{plc.port}"\ntimeout_ms = 1000\n'
+    running = await gateway(slave(panel) + lan + device)
+    assert await panel.ask(rtu(1, write_one(0, 5))) == rtu(1, write_one(0, 5))
+    assert await (await plc.client()).words(100, 0) == [5]
+    await plc.service.close()
+    await eventually(lambda: running.plant.line("lan").fault)
+    assert await panel.ask(rtu(1, R)) == rtu(1, b"\x83\x0a")
+    await plc.apply(MEMORY)
+    await eventually(lambda: running.plant.line("lan").port)
+    assert await panel.ask(rtu(1, R)) == rtu(1, ZEROS)

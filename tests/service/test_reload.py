@@ -1,0 +1,106 @@
+import asyncio
+import os
+import socket
+
+import pytest
+
+from gateway.config.load import loads
+from gateway.devices.plant import StartError
+from gateway.service.daemon import reload
+from tests.support.modbus import Bus, initial, read, registers, write_one
+from tests.support.programs import free_port
+from tests.support.waiting import eventually
+
+MEMORY = '[devices.image]\nprotocol = "memory"\nunit = 100\n'
+BRIDGE = 'default_line = "bus"'
+
+
+def server(address, name="extra"):
+    return f'[servers.{name}]\nprotocol = "modbus-tcp"\nlisten = "{address}"\n'
+
+
+async def test_200_reloads_under_load_lose_no_request_and_leak_nothing(gateway, wire):
+    steady, other, port = wire(Bus()), wire(Bus(2)), free_port()
+    base = steady.line() + MEMORY
+    device = '[devices.d]\nline = "other"\nprotocol = "modbus-rtu"\nstation = 2\n'
+    running = await gateway(base, BRIDGE)
+    clients = [await running.client() for _ in range(4)]
+    await clients[0].ask(100, write_one(0, 42))
+    before, tasks, going = len(os.listdir("/proc/self/fd")), len(asyncio.all_tasks()), True
+
+    async def load(client, address):
+        rounds = 0
+        while going:
+            assert await client.words(1, address) == initial(1, address)
+            assert await client.words(100, 0) == [42]
+            rounds += 1
+        return rounds
+
+    loaders = asyncio.gather(*(load(client, i) for i, client in enumerate(clients)))
+    for number in range(1, 201):
+        extra = other.line("other", baud=9600 + number) + device + server(port)
+        await running.apply(base + (extra if number % 4 else ""), BRIDGE)
+    going = False
+    assert min(await loaders) > 1
+    await eventually(lambda: len(os.listdir("/proc/self/fd")) <= before)
+    assert len(asyncio.all_tasks()) <= tasks
+
+
+async def test_only_what_differs_is_replaced(gateway, wire):
+    bus = wire(Bus(1, 2))
+    device = '[devices.d]\nline = "bus"\nprotocol = "modbus-rtu"\nunit = 7\nstation = '
+    running = await gateway(f"{bus.line()}{device}1\n{MEMORY}")
+    client = await running.client()
+    changed = await running.apply(f"{bus.line()}{device}2\n{MEMORY}")
+    assert sorted(map(str, changed)) == ["devices.d", "tags"]
+    assert await client.words(7, 0) == initial(2, 0)
+    changed = set(map(str, await running.apply(f"{bus.line(baud=9600)}{device}2\n{MEMORY}")))
+    assert {"lines.bus", "devices.d"} <= changed
+    assert not {"devices.image", "servers.scada"} & changed
+    assert await client.words(7, 0) == initial(2, 0)
+    await running.apply(MEMORY)
+    assert await client.ask(7, read(0)) == b"\x83\x0a"
+
+
+async def test_a_write_on_the_wire_is_confirmed_before_its_line_is_replaced(gateway, wire):
+    bus = wire()
+    running = await gateway(bus.line(), BRIDGE)
+    client = await running.client()
+    client.send(1, write_one(0, 1))
+    frame = await bus.next_frame()
+    reloading = asyncio.create_task(running.apply(bus.line(baud=9600), BRIDGE))
+    await eventually(lambda: running.plant.arbiter("bus")._closed)
+    bus.write(frame)
+    assert await client.reply() == write_one(0, 1)
+    await reloading
+    assert bus.frames == [frame]
+
+
+async def test_a_listener_that_cannot_bind_changes_nothing(gateway):
+    running = await gateway(MEMORY)
+    client = await running.client()
+    await client.ask(100, write_one(0, 42))
+    taken = socket.create_server(("127.0.0.1", 0))
+    with taken, pytest.raises(StartError, match=r"cannot listen on .* already in use"):
+        await running.apply(server(taken.getsockname()[1]))
+    assert await client.ask(100, read(0)) == registers([42])
+
+
+async def test_a_late_failure_brings_the_old_configuration_back(gateway, monkeypatch):
+    """Another program takes the address after it was tried, and before it is bound."""
+    running = await gateway(MEMORY)
+    await (await running.client()).ask(100, write_one(0, 42))
+    monkeypatch.setattr(running.service, "_try_addresses", lambda _: asyncio.sleep(0))
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        config = loads(server(taken.getsockname()[1])).config
+        with pytest.raises(StartError, match="already in use"):
+            await running.service.apply(config)
+    assert await (await running.client()).words(100, 0) == [42]
+
+
+async def test_a_bad_file_is_refused_with_its_reason(gateway, logs, tmp_path):
+    running = await gateway(MEMORY)
+    (tmp_path / "bad.toml").write_text(MEMORY + "unti = 3")
+    await reload(running.service, tmp_path / "bad.toml")
+    assert "bad.toml:4: devices.image.unti" in logs.pop()["reason"]
+    assert await (await running.client()).words(100, 0) == [0]
