@@ -1,0 +1,47 @@
+"""The keys of servers that give a whole line to one TCP client."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Annotated, Literal
+
+from gateway.config.base import AnyCase, LineName, Problem, Ref, Role
+from gateway.config.endpoints import Address
+from gateway.config.servers import ServerConfig
+
+if TYPE_CHECKING:
+    from gateway.config.root import Config
+
+
+class RawServerConfig(ServerConfig):
+    """Bytes as they are, between one TCP client and a line."""
+
+    listen: Address
+    """`HOST:PORT` or `[IPV6]:PORT`. A port alone means loopback."""
+    target: LineName
+    """The line that the client gets."""
+    read_only: bool = False
+    """Let the client only listen: nothing that it sends reaches the line or changes the port."""
+    when_full: Annotated[Literal["refuse", "evict"], AnyCase] = "refuse"
+    """When a second client connects, close that one (`refuse`) or the first (`evict`)."""
+
+    def uses(self, config: Config) -> Iterable[Ref]:
+        return [Ref("lines", self.target)]
+
+    def roles(self) -> Iterable[tuple[str, Role]]:
+        return [(self.target, Role.PIPE)]
+
+    def problems(self, name: str, config: Config) -> Iterable[Problem]:
+        line = config.lines.get(self.target)
+        if line and line.dial:
+            yield Problem(("target",), "that line has `dial`; the client must dial by itself")
+
+
+class Rfc2217ServerConfig(RawServerConfig):
+    """As `raw`, and the client may set the rate, the format and the modem lines."""
+
+    def problems(self, name: str, config: Config) -> Iterable[Problem]:
+        yield from super().problems(name, config)
+        line = config.lines.get(self.target)
+        if line and line.scheme == "tcp":
+            yield Problem(("target",), 'a tcp:// line has no settings; use protocol = "raw"')
