@@ -1,0 +1,73 @@
+"""`[web]`: the page, the HTTP API and the metrics."""
+
+from __future__ import annotations
+
+import ipaddress
+import re
+import ssl
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Annotated, Literal
+
+from gateway.config.base import AnyCase, FileName, Problem, Section
+from gateway.config.endpoints import Address, Endpoint
+from gateway.config.secrets import Secret
+from gateway.config.servers import Network
+from gateway.config.tls import ClientTls
+
+if TYPE_CHECKING:
+    from gateway.config.root import Config
+
+_SHORTEST_SAFE_TOKEN = 16
+
+
+class WebTls(ClientTls):
+    ca: FileName | None = None
+    """PEM file of authorities. With it, only clients with a certificate from them are let in."""
+    certificate: FileName
+    """PEM file of the server's certificate."""
+
+    def _blank_context(self) -> ssl.SSLContext:
+        context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH, cafile=self.ca)
+        context.verify_mode = ssl.CERT_REQUIRED if self.ca else ssl.CERT_NONE
+        return context
+
+
+class WebConfig(Section):
+    listen: Address = Endpoint("127.0.0.1", 8502)
+    """`HOST:PORT` or `[IPV6]:PORT`. Any address but loopback needs a `token`."""
+    token: Secret | None = None
+    """What the page, the API and `/metrics` then ask for."""
+    writes: Annotated[Literal["off", "tags", "all"], AnyCase] = "off"
+    """What may be written with the token: nothing, the writable `tags`, or `all` addresses too."""
+    allow: tuple[Network, ...] | None = None
+    """The networks that may connect. By default all."""
+    tls: WebTls | None = None
+    """Speak HTTPS."""
+
+    @property
+    def on_loopback(self) -> bool:
+        try:
+            return ipaddress.ip_address(self.listen.host).is_loopback
+        except ValueError:
+            return self.listen.host == "localhost"
+
+    def listens(self) -> Iterable[Endpoint]:
+        return [self.listen]
+
+    def problems(self, name: str, config: Config) -> Iterable[Problem]:
+        if self.token is None:
+            remedy = 'add token = { file = "web-token" } or { env = "NAME" }'
+            if not self.on_loopback:
+                yield Problem(("listen",), f"any address but loopback needs a token; {remedy}")
+            if self.writes != "off":
+                yield Problem(("writes",), f"writing needs a token; {remedy}")
+        elif not re.fullmatch(r"[!-~]+", self.token.reveal()):
+            yield Problem(("token",), "it must be one word of ASCII letters, digits and signs")
+        elif len(self.token.reveal()) < _SHORTEST_SAFE_TOKEN:
+            message = "so short a token can be guessed; make one with `openssl rand -hex 16`"
+            yield Problem(("token",), message, warning=True)
+
+    def notes(self, name: str, config: Config) -> Iterable[str]:
+        yield f"the page is at {'https' if self.tls else 'http'}://{self.listen}/"
+        if not self.on_loopback and not self.tls:
+            yield "without `tls` the token crosses the network unencrypted"

@@ -1,0 +1,213 @@
+"""`/api/read` and `/api/write`."""
+
+import asyncio
+import time
+from collections import deque
+from collections.abc import Awaitable, Callable, Coroutine
+from dataclasses import dataclass
+from http import HTTPStatus
+from typing import Annotated, Any, TypeVar
+
+from aiohttp import web
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
+
+from gateway.config.addresses import check_writable, parse_address
+from gateway.config.base import suggestion
+from gateway.config.web import WebConfig
+from gateway.devices.places import Place
+from gateway.devices.plant import Plant
+from gateway.devices.tag import Tag, Value
+from gateway.lines.queue import Caller, Ticket
+from gateway.log import audit
+from gateway.protocols.failure import Failure, Outcome
+from gateway.web.connections import kept_open, peer_of
+from gateway.web.replies import Rejection, reply
+from gateway.web.tags import tag_record, tags_of
+
+T = TypeVar("T")
+MAX_CALLS, MAX_COUNT, IDS_KEPT = 32, 2000, 256
+_PATIENCE = 10  # seconds within which a request must have been sent
+_MOST_SUGGESTED = 300  # to search more names for a likely one would stall the loop
+
+
+class _Body(BaseModel):
+    model_config = ConfigDict(extra="forbid", strict=True, allow_inf_nan=False, defer_build=True)
+
+    target: Annotated[str, Field(min_length=1, max_length=300)]
+
+    @property
+    def is_address(self) -> bool:
+        return ":" in self.target
+
+
+class _Read(_Body):
+    count: Annotated[int, Field(ge=1, le=MAX_COUNT)] = 1
+
+
+class _Write(_Body):
+    id: Annotated[str, Field(min_length=1, max_length=100)] | None = None
+    value: Value | None = None
+    values: Annotated[list[int], Field(min_length=1, max_length=MAX_COUNT)] | None = None
+
+
+B = TypeVar("B", bound=_Body)
+
+
+async def _parse(request: web.Request, model: type[B]) -> B:
+    # No other site can send this type without a CORS preflight, which is never granted.
+    if request.content_type != "application/json":
+        raise Rejection(HTTPStatus.UNSUPPORTED_MEDIA_TYPE, "send Content-Type: application/json")
+    try:
+        return model.model_validate_json(await request.read())
+    except web.HTTPRequestEntityTooLarge:
+        raise Rejection(HTTPStatus.REQUEST_ENTITY_TOO_LARGE, "the body is too large") from None
+    except ValidationError as error:
+        finding = error.errors()[0]
+        place = f"{finding['loc'][0]!s:.40}" if finding["loc"] else "the body"
+        raise Rejection(HTTPStatus.BAD_REQUEST, f"{place}: {finding['msg']}") from None
+
+
+def _find(kind: str, name: str, known: dict[str, T]) -> T:
+    """In any letter case, if that leaves no doubt."""
+    if name in known:
+        return known[name]
+    wanted = name.strip().casefold()
+    if len(alike := [each for each in known if each.casefold() == wanted]) == 1:
+        return known[alike[0]]
+    hint = suggestion(name, known) if len(known) <= _MOST_SUGGESTED else ""
+    raise Rejection(HTTPStatus.NOT_FOUND, f"there is no {kind} {name}{hint}")
+
+
+@dataclass
+class _Record:
+    """The audit record of a write, filled in as the request becomes known."""
+
+    who: str
+    where: str = "/api/write"
+    what: str = "write"
+
+    def end(self, outcome: str, reason: object = "") -> None:
+        audit(via="web", **vars(self), outcome=str(outcome), reason=str(reason))
+
+
+class Calls:
+    """The web is one more client of each line, with a turn for each request."""
+
+    def __init__(self, config: WebConfig, plant: Plant) -> None:
+        self._config, self._plant = config, plant
+        self._running: dict[asyncio.Task[Any], Caller] = {}
+        self._ids: deque[str] = deque(maxlen=IDS_KEPT)
+        self._closed = False
+
+    async def close(self) -> None:
+        """Drop what waits, and let what is on the wire end."""
+        self._closed = True
+        for caller in self._running.values():
+            caller.gone = True
+        await asyncio.gather(*self._running, return_exceptions=True)
+
+    async def read(self, request: web.Request) -> web.Response:
+        body = await _parse(request, _Read)
+        self._check_room()
+        if not body.is_address:
+            if body.count != 1:
+                raise Rejection(HTTPStatus.BAD_REQUEST, "a tag takes no count")
+            tag = self._tag(body.target)
+            return reply(tag_record(tag, await self._call(request, tag.read)))
+        address, place = self._place(body.target, body.count)
+        values = await self._call(request, place.read)
+        bits = 1 if place.location.holds_bits else place.location.mask.bit_count()
+        now = round(time.time(), 3)
+        return reply({"address": address, "bits": bits, "values": values, "time": now})
+
+    async def write(self, request: web.Request) -> web.Response:
+        record = _Record(peer_of(request))
+        try:
+            body = await _parse(request, _Write)
+            record.where = body.target
+            record.what = f"write {body.value if body.values is None else body.values!r:.1000}"
+            send = self._sender(body)
+            self._check_room()
+            self._check_new(body.id)
+        except Rejection as rejection:
+            record.end(Outcome.DENIED, rejection)
+            raise
+
+        async def audited(ticket: Ticket) -> None:
+            try:
+                await send(ticket)
+            except Failure as failure:
+                record.end(failure.outcome, failure)
+                raise
+            except BaseException as error:
+                record.end("unknown", repr(error))
+                raise
+            record.end(Outcome.OK)
+
+        await self._call(request, audited)
+        return reply({"outcome": Outcome.OK})
+
+    def _sender(self, body: _Write) -> Callable[[Ticket], Awaitable[None]]:
+        """What carries the write out, if it is allowed."""
+        value, values = body.value, body.values
+        if self._config.writes == "off":
+            raise Rejection(HTTPStatus.FORBIDDEN, "writing is off; see `writes` in [web]")
+        if not body.is_address:
+            if value is None or values is not None:
+                raise Rejection(HTTPStatus.BAD_REQUEST, "a tag takes one `value`")
+            tag = self._tag(body.target)
+            if not tag.writable:
+                raise Rejection(HTTPStatus.FORBIDDEN, f"the tag {tag.name} is not writable")
+            return lambda ticket: tag.write(value, ticket)
+        if self._config.writes != "all":
+            raise Rejection(HTTPStatus.FORBIDDEN, 'an address needs writes = "all" in [web]')
+        if values is None or value is not None:
+            raise Rejection(HTTPStatus.BAD_REQUEST, "an address takes a list of `values`")
+        _, place = self._place(body.target, len(values), writing=True)
+        return lambda ticket: place.write(values, ticket)
+
+    def _tag(self, name: str) -> Tag:
+        return _find("tag", name, tags_of(self._plant))
+
+    def _place(self, target: str, count: int, writing: bool = False) -> tuple[str, Place]:
+        """The address in its usual spelling, and `count` words or bits from there."""
+        name, _, rest = target.partition(":")
+        device = _find("device", name, self._plant.devices)
+        try:
+            address = parse_address(rest, device.name)
+            words = max(1, address.size // 16)  # a double or long word is never torn
+            if writing and count % words:
+                raise ValueError(f"{address} takes {words} words at a time, the lowest first")
+            place = Place.at(device, address, -(-count // words) * words)
+            if writing:
+                check_writable(place.location, device.config)
+        except ValueError as error:
+            raise Rejection(HTTPStatus.BAD_REQUEST, str(error)) from None
+        return str(address), place
+
+    def _check_room(self) -> None:
+        if self._closed:
+            raise Rejection(HTTPStatus.SERVICE_UNAVAILABLE, "the web server is closing")
+        if len(self._running) >= MAX_CALLS:
+            reason = f"{MAX_CALLS} reads and writes are under way already"
+            raise Rejection(HTTPStatus.SERVICE_UNAVAILABLE, reason)
+
+    def _check_new(self, id: str | None) -> None:
+        if id in self._ids:
+            raise Rejection(HTTPStatus.CONFLICT, "a write with this id has been tried already")
+        if id:
+            self._ids.append(id)
+
+    async def _call(
+        self, request: web.Request, work: Callable[[Ticket], Coroutine[Any, Any, T]]
+    ) -> T:
+        """If the client leaves, nothing more is sent, and what has left runs to its end."""
+        caller = Caller(f"web client {peer_of(request)}")
+        task = asyncio.create_task(work(caller.ticket(_PATIENCE)))
+        self._running[task] = caller
+        task.add_done_callback(self._running.pop)
+        try:
+            with kept_open(request):
+                return await asyncio.shield(task)
+        finally:
+            caller.gone = True

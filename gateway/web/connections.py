@@ -1,0 +1,62 @@
+"""Puts aiohttp behind the listener that all servers use, which bounds the connections."""
+
+import asyncio
+import contextlib
+from collections.abc import Iterator
+from time import monotonic
+
+from aiohttp import web
+
+from gateway.servers.listener import Client
+
+
+class Connection(Client):
+    def __init__(self, http: asyncio.Protocol) -> None:
+        super().__init__()
+        self._http = http
+        self._kept = False
+
+    @staticmethod
+    def of(request: web.Request) -> "Connection | None":
+        """None once the client has gone."""
+        protocol = request.transport and request.transport.get_protocol()
+        return protocol if isinstance(protocol, Connection) else None
+
+    @property
+    def busy(self) -> bool:
+        return self._kept
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        self._http.connection_made(transport)
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        super().connection_lost(exc)
+        self._http.connection_lost(exc)
+
+    def data_received(self, data: bytes) -> None:
+        self.active_at = monotonic()
+        self._http.data_received(data)
+
+    def pause_writing(self) -> None:
+        self._http.pause_writing()
+
+    def resume_writing(self) -> None:
+        self._http.resume_writing()
+
+
+def peer_of(request: web.Request) -> str:
+    connection = Connection.of(request)
+    return connection.peer if connection else request.remote or "unknown"
+
+
+@contextlib.contextmanager
+def kept_open(request: web.Request) -> Iterator[None]:
+    """Meanwhile the request's connection is not closed for being idle, or to make room."""
+    connection = Connection.of(request)
+    if connection:
+        connection._kept = True
+    try:
+        yield
+    finally:
+        if connection:
+            connection._kept, connection.active_at = False, monotonic()

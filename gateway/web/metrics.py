@@ -1,0 +1,160 @@
+"""`/metrics`. Nothing is counted for it: each scrape reads the parts' own counters.
+
+A label's value is a name from the configuration, or one of a fixed set.
+"""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from itertools import accumulate
+from typing import Any, Generic, TypeVar
+
+from prometheus_client import ProcessCollector, generate_latest
+from prometheus_client.core import Metric
+from prometheus_client.registry import Collector
+
+from gateway.devices.plant import Plant
+from gateway.lines.station import REPLY_TIME_BOUNDS, Station
+from gateway.protocols.failure import Outcome
+from gateway.web.pacing import paced
+
+T = TypeVar("T")
+Labels = dict[str, str]
+Status = Mapping[str, Any]
+#: The end of a sample's name, its further labels, and its value or None.
+Reading = tuple[str, Labels, float | None]
+CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
+_SUBJECTS_AT_ONCE = 8
+
+
+@dataclass(frozen=True)
+class Family(Generic[T]):
+    name: str
+    type: str
+    help: str
+    read: Callable[[T], list[Reading]]
+
+
+def _gauge(name: str, help: str, read: Callable[[T], float | None]) -> Family[T]:
+    return Family(name, "gauge", help, lambda subject: [("", {}, read(subject))])
+
+
+def _counter(name: str, help: str, key: str = "") -> Family[Status]:
+    """The status has the count under `key`, or else under the name less its first word."""
+    key = key or name.partition("_")[2]
+    return Family(name, "counter", help, lambda status: [("_total", {}, status.get(key))])
+
+
+def _outcomes(station: Station) -> list[Reading]:
+    return [("_total", {"outcome": each.value}, station.outcomes[each]) for each in Outcome]
+
+
+def _reply_times(station: Station) -> list[Reading]:
+    counts = list(accumulate(station.reply_times))
+    bounds = [*map(str, REPLY_TIME_BOUNDS), "+Inf"]
+    return [
+        *(("_bucket", {"le": bound}, n) for bound, n in zip(bounds, counts, strict=True)),
+        ("_count", {}, counts[-1]),
+        ("_sum", {}, station.reply_seconds),
+    ]
+
+
+def _size(key: str) -> Callable[[Status], float | None]:
+    return lambda status: len(status[key]) if key in status else None
+
+
+_GATEWAY: list[Family[Status]] = [
+    Family("info", "gauge", "The version.", lambda s: [("", {"version": s["version"]}, 1)]),
+    _counter("configurations", "Configurations applied since the start.", "generation"),
+    _gauge("tags", "Tags.", lambda s: s["tags"]["count"]),
+]
+_LINES: list[Family[Status]] = [
+    _gauge("line_up", "Whether the port is open.", lambda s: s["state"] == "up"),
+    _gauge("line_load_ratio", "Share of the last 10 s that was taken.", lambda s: s.get("load")),
+    _gauge("line_queue_depth", "Requests that wait.", lambda s: s.get("queue")),
+    _gauge("line_findings", "Causes of trouble that have been named.", _size("findings")),
+    _counter("line_busy_seconds", "Time taken by requests, waits, replies and silences."),
+    _counter("line_reconnections", "Times that the port was lost."),
+    _counter("line_overloads", "Requests that met a full queue or expired in it."),
+    _counter("line_frames", "Requests sent."),
+    _counter("line_sent_bytes", "Bytes sent.", "bytes_sent"),
+    _counter("line_received_bytes", "Bytes received.", "bytes_received"),
+    _counter("line_stray_bytes", "Bytes that belonged to no exchange."),
+]
+_DEVICES: list[Family[Status]] = [
+    _gauge(
+        "device_up",
+        "Whether it is online. Absent while that is unknown.",
+        lambda s: {"online": 1, "offline": 0}.get(s["state"]),
+    ),
+    _counter("device_late_replies", "Replies that came after the timeout.", "late"),
+    _counter("device_shared_reads", "Reads answered by another's frame.", "shared"),
+]
+_STATIONS: list[Family[Station]] = [
+    Family("device_requests", "counter", "Attempts and unsent requests, by outcome.", _outcomes),
+    Family("device_reply_seconds", "histogram", "Reply times.", _reply_times),
+]
+_SERVERS: list[Family[Status]] = [
+    _gauge("server_clients", "Connected clients.", _size("clients")),
+    _counter("server_refused_connections", "Connections that were not let in."),
+]
+_POLLS: list[Family[Status]] = [
+    _gauge("poll_age_seconds", "Time since its last success.", lambda s: s["age_seconds"]),
+    _counter("poll_successes", "Runs that succeeded."),
+    _counter("poll_errors", "Runs that failed."),
+    _counter("poll_overruns", "Times that it fell behind its rate."),
+]
+_MQTT: list[Family[Status]] = [
+    _gauge("mqtt_up", "Whether the broker is connected.", lambda s: s["state"] == "up"),
+    _gauge("mqtt_waiting", "Values that are due to be published.", lambda s: s["waiting"]),
+    _counter("mqtt_published", "Messages published."),
+    _counter("mqtt_reconnections", "Times that the broker was lost."),
+]
+
+
+@dataclass
+class _Slice(Collector, Generic[T]):
+    """Collects one family from a few subjects."""
+
+    family: Family[T]
+    subjects: list[tuple[Labels, T]]
+
+    def collect(self) -> Iterator[Metric]:
+        metric = Metric(f"serial_gateway_{self.family.name}", self.family.help, self.family.type)
+        for labels, subject in self.subjects:
+            for ending, more, value in self.family.read(subject):
+                if value is not None:
+                    metric.add_sample(metric.name + ending, labels | more, float(value))
+        yield metric
+
+
+async def _text(families: list[Family[T]], subjects: list[tuple[Labels, T]]) -> bytes:
+    pieces = []
+    starts = range(0, len(subjects), _SUBJECTS_AT_ONCE)
+    async for family, start in paced((family, start) for family in families for start in starts):
+        text = generate_latest(_Slice(family, subjects[start : start + _SUBJECTS_AT_ONCE]))
+        pieces.append(text.split(b"\n", 2)[2] if start else text)  # HELP and TYPE come once
+    return b"".join(pieces)
+
+
+async def exposition(plant: Plant, status: Status) -> bytes:
+    """`status` is that of `/api/status`."""
+
+    def named(section: str, label: str) -> list[tuple[Labels, Status]]:
+        return [({label: name}, entry) for name, entry in status[section].items()]
+
+    devices = [
+        (it | {"line": each.get("line", "")}, each) for it, each in named("devices", "device")
+    ]
+    running = {name: device.station for name, device in plant.devices.items()}
+    stations = [(it, station) for it, _ in devices if (station := running.get(it["device"]))]
+    pieces = [
+        await _text(_GATEWAY, [({}, status)]),
+        await _text(_LINES, named("lines", "line")),
+        await _text(_DEVICES, devices),
+        await _text(_STATIONS, stations),
+        await _text(_SERVERS, named("servers", "server")),
+        await _text(_POLLS, named("polls", "poll")),
+        await _text(_MQTT, [({}, status["mqtt"])] if status["mqtt"] else []),
+        generate_latest(ProcessCollector(registry=None)),
+    ]
+    return b"".join(pieces)

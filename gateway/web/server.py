@@ -1,0 +1,163 @@
+"""The `[web]` part. It keeps no other part, and so stays up through reloads."""
+
+import asyncio
+import contextlib
+from functools import partial
+from http import HTTPStatus
+from importlib import resources
+from typing import Any
+
+from aiohttp import web
+from aiohttp.typedefs import Handler
+
+from gateway.config.servers import ServerConfig
+from gateway.config.web import WebConfig
+from gateway.devices.plant import Plant
+from gateway.log import audit
+from gateway.protocols.failure import Failure, Outcome
+from gateway.servers.listener import TcpListener
+from gateway.web import guard
+from gateway.web.calls import Calls
+from gateway.web.connections import Connection, peer_of
+from gateway.web.frames import Monitor
+from gateway.web.history import History
+from gateway.web.metrics import CONTENT_TYPE, exposition
+from gateway.web.replies import Rejection, error_reply, long_reply, whole_number
+from gateway.web.status import status_of
+from gateway.web.tags import list_tags
+
+MAX_CONNECTIONS, LARGEST_BODY = 128, 32_768
+_IDLE_MS, _SHUTDOWN_SECONDS = 75_000, 0.2
+_MEDIA_TYPES = {
+    "html": "text/html",
+    "css": "text/css",
+    "js": "text/javascript",
+    "svg": "image/svg+xml",
+}
+
+
+def _read_page() -> dict[str, bytes]:
+    files = (resources.files("gateway.web") / "static").iterdir()
+    return {f.name: f.read_bytes() for f in files if f.name.rpartition(".")[2] in _MEDIA_TYPES}
+
+
+async def _add_headers(request: web.Request, response: web.StreamResponse) -> None:
+    response.headers.update(guard.HEADERS)
+
+
+class WebServer:
+    def __init__(self, name: str, config: WebConfig, plant: Plant) -> None:
+        self._config, self._plant = config, plant
+        self._history, self._monitor = History(plant), Monitor(plant)
+        self._calls = Calls(config, plant)
+        self._page: dict[str, bytes] = {}
+        self._sampler: asyncio.Task[None] | None = None
+        self._runner = web.AppRunner(
+            self._application(),
+            access_log=None,
+            handler_cancellation=True,
+            auto_decompress=False,
+            shutdown_timeout=_SHUTDOWN_SECONDS,
+        )
+        keys: dict[str, Any] = {"listen": config.listen, "allow": config.allow, "tls": config.tls}
+        socket = ServerConfig.model_construct(protocol="http", idle_timeout_ms=_IDLE_MS, **keys)
+        self._listener = TcpListener("web", socket, self._connection, MAX_CONNECTIONS, evict=True)
+
+    def _application(self) -> web.Application:
+        app = web.Application(middlewares=[self._guarded], client_max_size=LARGEST_BODY)
+        app.on_response_prepare.append(_add_headers)
+        app.add_routes(
+            [
+                web.get("/", self._file),
+                web.get("/static/{name}", self._file),
+                web.get("/healthz", self._health),
+                web.get("/metrics", self._metrics),
+                web.get("/api/status", self._status),
+                web.get("/api/history", self._recent),
+                web.get("/api/tags", partial(list_tags, self._plant)),
+                web.get("/api/frames", self._monitor.stream, allow_head=False),
+                web.post("/api/read", self._calls.read),
+                web.post("/api/write", self._calls.write),
+            ]
+        )
+        return app
+
+    def _connection(self) -> Connection:
+        assert self._runner.server
+        return Connection(self._runner.server())
+
+    async def start(self) -> None:
+        self._page = await asyncio.to_thread(_read_page)
+        await self._runner.setup()
+        self._sampler = asyncio.create_task(self._history.run(), name="web history")
+        await self._listener.start()
+
+    async def close(self) -> None:
+        async with contextlib.AsyncExitStack() as last:
+            last.push_async_callback(self._runner.cleanup)
+            last.push_async_callback(self._listener.close)
+            if self._sampler:
+                self._sampler.cancel()
+            self._monitor.close()
+            await self._calls.close()
+
+    def status(self) -> dict[str, Any]:
+        return {
+            "listen": str(self._config.listen),
+            "writes": self._config.writes,
+            "connections": len(self._listener.clients),
+            "viewers": len(self._monitor.viewers),
+        }
+
+    @web.middleware
+    async def _guarded(self, request: web.Request, handler: Handler) -> web.StreamResponse:
+        """The page's own files tell nothing of the plant, and are as open as `/healthz`."""
+        try:
+            if request.match_info.handler not in (self._file, self._health):
+                self._admit(request)
+            return await handler(request)
+        except (Rejection, Failure) as error:
+            return error_reply(error)
+        except web.HTTPClientError as error:
+            response = error_reply(Rejection(HTTPStatus(error.status), error.reason.lower()))
+            if "Allow" in error.headers:
+                response.headers["Allow"] = error.headers["Allow"]
+            return response
+
+    def _admit(self, request: web.Request) -> None:
+        try:
+            guard.admit(request, self._config)
+        except Rejection as rejection:
+            # A page that is opened learns of the token by asking without one.
+            asking = request.method == "GET" and "Authorization" not in request.headers
+            if not (asking and rejection.status is HTTPStatus.UNAUTHORIZED):
+                audit(
+                    who=peer_of(request),
+                    via="web",
+                    where=request.path[:100],
+                    what=request.method[:20],
+                    outcome=Outcome.DENIED.value,
+                    reason=str(rejection),
+                )
+            raise
+
+    async def _file(self, request: web.Request) -> web.Response:
+        name = request.match_info.get("name", "index.html")
+        if name not in self._page:
+            raise web.HTTPNotFound
+        kind = _MEDIA_TYPES[name.rpartition(".")[2]]
+        return web.Response(body=self._page[name], content_type=kind, charset="utf-8")
+
+    async def _health(self, request: web.Request) -> web.Response:
+        """A dead device or a missing port is the plant's trouble: a restart would not mend it."""
+        return web.Response(text="ok\n")
+
+    async def _metrics(self, request: web.Request) -> web.Response:
+        text = await exposition(self._plant, await status_of(self._plant, self._history))
+        return web.Response(body=text, headers={"Content-Type": CONTENT_TYPE})
+
+    async def _status(self, request: web.Request) -> web.Response:
+        return await long_reply(await status_of(self._plant, self._history))
+
+    async def _recent(self, request: web.Request) -> web.Response:
+        return await long_reply(await self._history.report(whole_number(request, "since", 0)))

@@ -1,0 +1,38 @@
+"""`/api/status`: what each part says of itself."""
+
+import time
+from typing import Any
+
+from gateway import __version__
+from gateway.config.base import Ref
+from gateway.devices.plant import Plant
+from gateway.lines.arbiter import Arbiter
+from gateway.web.history import History
+from gateway.web.pacing import paced
+
+
+async def status_of(plant: Plant, history: History) -> dict[str, Any]:
+    parts, roles = plant.parts, plant.config.roles  # a reload replaces these, and changes neither
+    parts = parts | {Ref("devices", each.name): each for each in plant.router.implicit_devices}
+    status: dict[str, Any] = {
+        "version": __version__,
+        "time": round(time.time(), 3),
+        "uptime_seconds": round(time.monotonic() - plant.started_at, 1),
+        "generation": plant.generation,
+        **{section: {} for section in ("lines", "devices", "servers", "polls", "xmit")},
+        "mqtt": None,
+    }
+    async for (section, name), part in paced(parts.items()):
+        if section == "lines":
+            status["lines"][name] = part.status() | {"role": roles[name]}
+        elif isinstance(part, Arbiter):
+            status["lines"][name] |= part.status() | {"load": history.load(part), "findings": []}
+        elif section == "doctors":
+            status["lines"][name] |= part.status()
+        elif section == "dialers":
+            status["lines"][name]["dial"] = part.status()
+        elif name:
+            status[section][name] = part.status()
+        else:
+            status[section] = part.status()
+    return status
