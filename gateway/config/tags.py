@@ -18,8 +18,9 @@ from gateway.config.addresses import (
     is_memory,
     locate,
 )
-from gateway.config.base import Milliseconds, Problem, Section, Whole, suggestion
+from gateway.config.base import Milliseconds, Problem, Whole, suggestion
 from gateway.config.devices import DeviceConfig
+from gateway.config.traffic import TagSource
 from gateway.protocols.values import Order, Type
 from gateway.protocols.xgt.names import Size
 
@@ -97,7 +98,7 @@ Number = Annotated[float, Field(allow_inf_nan=False), BeforeValidator(_number)]
 Rate = Annotated[Milliseconds, AfterValidator(_rate)]
 
 
-class TagConfig(Section):
+class TagConfig(TagSource):
     """A named, typed value on a device."""
 
     at: DeviceAddress
@@ -164,10 +165,10 @@ class TagConfig(Section):
             return found._replace(mask=HIGH_BYTE if self.order_on(device).swaps_bytes else LOW_BYTE)
         return found
 
-    def problems(self, name: str, config: Config) -> Iterable[Problem]:
-        yield from self.problems_on_its_device(config)
+    def tags(self, name: str) -> Mapping[str, TagConfig]:
+        return {name: self}
 
-    def problems_on_its_device(self, config: Config) -> Iterable[Problem]:
+    def problems(self, name: str, config: Config) -> Iterable[Problem]:
         if not (device := config.devices.get(self.at.device)):
             return
         try:

@@ -1,10 +1,12 @@
 """A tag whose value lies at an address of its device."""
 
 import math
+import time
 from decimal import Decimal
 
 from gateway.config.tags import TagConfig
 from gateway.devices.device import Device
+from gateway.devices.memory import Memory
 from gateway.devices.places import Place
 from gateway.devices.tag import Quality, Sample, Tag
 from gateway.lines.queue import Ticket
@@ -40,8 +42,10 @@ class AddressTag(Tag):
         except Failure as failure:
             self.fail(failure)
             raise
-        memory = self.place.memory
-        self.take(words, fresh=not memory or memory.is_fresh(self.place.location.span))
+        if memory := self.place.memory:
+            self.follow(memory)
+        else:
+            self.take(words)
         return self.sample
 
     async def write(self, value: Value, ticket: Ticket) -> None:
@@ -53,17 +57,24 @@ class AddressTag(Tag):
             raise Refusal(Code.ILLEGAL_DATA_VALUE, f"{self.name}: {error}") from None
         await self.place.write(words, ticket)
 
+    def follow(self, memory: Memory) -> None:
+        """Take what its place in memory holds now, with the time at which that was written."""
+        span = self.place.location.span
+        written, fresh = memory.written_at(span), memory.is_fresh(span)
+        if written is None and not fresh:
+            self._set(Sample())
+            return
+        at = written and time.time() - (time.monotonic() - written)
+        self.take(self.place.pick(memory.peek(span)), at, fresh=fresh)
+
     def take(self, words: list[int], at: float | None = None, *, fresh: bool = True) -> None:
-        """Take what its place holds. Held or substituted memory is not `fresh`."""
+        """Take the values of its place."""
         try:
             value = self._decode(words)
         except ValueError:
             self.degrade(Quality.BAD)
             return
-        if fresh:
-            self.update(value, at)
-        else:
-            self._set(Sample(value, Quality.STALE, self.sample.time))
+        self._set(Sample(value, Quality.GOOD if fresh else Quality.STALE, at or time.time()))
 
     def fail(self, failure: Failure) -> None:
         self.degrade(Quality.BAD if failure.outcome is Outcome.REFUSED else Quality.STALE)

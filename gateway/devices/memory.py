@@ -86,6 +86,7 @@ class Memory(Device):
         """Let clients read its values, or a substitute, although they are not fresh."""
         if substitute:
             self._tables[span.table].values[span.start : span.stop] = array("H", substitute)
+            self.backdate(span, monotonic())
         self._mark(span, _HELD)
 
     def is_fresh(self, span: Span) -> bool:

@@ -1,25 +1,76 @@
 """The table of all tags."""
 
-from collections.abc import Callable
+import asyncio
+from collections.abc import Callable, Iterator
 from typing import Any
 
+from gateway.config.devices import StationConfig
+from gateway.config.traffic import TagSource
+from gateway.devices.address_tag import AddressTag
+from gateway.devices.device import Device
 from gateway.devices.plant import Plant
 from gateway.devices.tag import Tag
+from gateway.log import log
+from gateway.polling.pace import stop
+from gateway.polling.scan import Follower, Scan
+from gateway.protocols.modbus.model import Span, Table
+
+
+def _long_values(tags: list[AddressTag]) -> Iterator[Span]:
+    for tag in tags:
+        device, where = tag.place.device, tag.place.location
+        if where.size > 1 and isinstance(where.space, Table):
+            yield where.span
+        elif where.size > 1:
+            yield from (link.span for link in device.config.address_map.touching(where.run))
 
 
 class Tags:
+    """Those of the file, and those that the devices bring along."""
+
     def __init__(self, plant: Plant) -> None:
-        self.by_name = {tag.name: tag for device in plant.devices.values() for tag in device.tags()}
+        self._config = plant.config
+        self._by_device: dict[Device, list[AddressTag]] = {d: [] for d in plant.devices.values()}
+        self.by_name = {tag.name: tag for device in self._by_device for tag in device.tags()}
+        self._hidden: list[str] = []
+        for section in "tags", "tag_lists":
+            for title, source in plant.config.named(section, TagSource).items():
+                for name, config in source.tags(title).items():
+                    self._hidden += [name] * (name in self.by_name)
+                    self.by_name[name] = AddressTag(name, plant.device(config.at.device), config)
+        for tag in self.by_name.values():
+            if isinstance(tag, AddressTag):
+                self._by_device[tag.place.device].append(tag)
         #: Each is called with a tag whose value or quality has changed, and must only note that.
         self.listeners: list[Callable[[Tag], None]] = []
+        self._tasks: list[asyncio.Task[None]] = []
 
     async def start(self) -> None:
+        """It never yields, so polls make their memory stale before any tag or client reads it."""
+        for name in self._hidden:
+            log.info("a tag of the file replaces its device's own", tag=name)
         for tag in self.by_name.values():
             tag.listener = self._changed
+        for device, tags in self._by_device.items():
+            device.keep_whole(_long_values(tags))
+            for keeper in self._keepers(device, tags):
+                self._tasks.append(asyncio.create_task(keeper.run(), name=f"tags {device.name}"))
+
+    def _keepers(self, device: Device, tags: list[AddressTag]) -> Iterator[Scan | Follower]:
+        groups: dict[object, list[AddressTag]] = {}
+        for tag in tags:
+            alike = tag.place.location.space if tag.place.memory else tag.config.every_ms
+            groups.setdefault(alike, []).append(tag)
+        for group in groups.values():
+            if memory := group[0].place.memory:
+                yield Follower(group, memory)
+            elif group[0].config.every_ms and isinstance(device.config, StationConfig):
+                yield Scan(group, device.config, self._config)
 
     async def close(self) -> None:
         for tag in self.by_name.values():
             tag.listener = None
+        await stop(self._tasks)
 
     def _changed(self, tag: Tag) -> None:
         for listener in self.listeners:

@@ -1,0 +1,66 @@
+"""How much of a line's time the polls and polled tags are expected to take."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import TYPE_CHECKING
+
+from gateway.config.addresses import Location
+from gateway.config.base import Problem
+from gateway.config.devices import StationConfig
+from gateway.config.traffic import TagSource, Transfer, TransferSource, gather, line_seconds
+
+if TYPE_CHECKING:
+    from gateway.config.root import Config
+
+_CROWDED = 0.8
+
+
+def _transfers(
+    stations: dict[str, StationConfig], config: Config
+) -> Iterator[tuple[str, Transfer]]:
+    """Each with what causes it. Bad addresses are left to their own tables to report."""
+    polled: dict[tuple[str, float], list[Location]] = {}
+    for ref, table in config.tables.items():
+        with suppress(ValueError):
+            if isinstance(table, TagSource):
+                for tag in table.tags(ref.name).values():
+                    if tag.every_ms and (device := stations.get(tag.at.device)):
+                        group = polled.setdefault((tag.at.device, tag.every_ms / 1000), [])
+                        group.append(tag.locate(device))
+            elif isinstance(table, TransferSource):
+                for transfer in table.transfers(config):
+                    if transfer.location.device in stations:
+                        yield f"[{ref}]", transfer
+    for (name, period), locations in polled.items():
+        for block in gather(locations, lambda location: location, stations[name]):
+            yield f"the tags of {name}", Transfer(block.location, period)
+
+
+def shares(line: str, config: Config) -> dict[str, float]:
+    """The share of the line, where 1 is all of it, for each poll and each device's tags."""
+    devices = config.named("devices", StationConfig).items()
+    stations = {name: device for name, device in devices if device.line == line}
+    found: dict[str, float] = {}
+    for cause, (location, period) in _transfers(stations, config) if stations else ():
+        found[cause] = found.get(cause, 0) + line_seconds(location, config) / period
+    return found
+
+
+def notes(line: str, config: Config) -> Iterator[str]:
+    if load := sum(shares(line, config).values()):
+        yield f"polls and tags take about {max(load, 0.01):.0%} of this line"
+
+
+def problems(line: str, config: Config) -> Iterator[Problem]:
+    found = shares(line, config)
+    if (load := sum(found.values())) > _CROWDED:
+        verdict = "cannot fit" if load > 1 else "leave little room for clients and retries"
+        causes = sorted(found, key=lambda cause: -found[cause])[:3]
+        most = ", ".join(f"{cause} {found[cause]:.0%}" for cause in causes)
+        message = (
+            f"the polls and tags {verdict}: they need about {load:.0%} of this line ({most}); "
+            "raise `every_ms` or `baud`, or read less"
+        )
+        yield Problem((), message, warning=True)

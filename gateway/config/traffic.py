@@ -1,0 +1,129 @@
+"""What polls and tags ask of a device: in how many frames, and for how long."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable, Mapping
+from typing import TYPE_CHECKING, Generic, NamedTuple, TypeVar
+
+from gateway.config.addresses import Location
+from gateway.config.base import Section
+from gateway.config.devices import DeviceConfig, StationConfig
+from gateway.config.lines import character_time, frame_silence
+
+if TYPE_CHECKING:
+    from gateway.config.root import Config
+    from gateway.config.tags import TagConfig
+
+T = TypeVar("T")
+
+#: What a device is assumed to take between a request and its reply.
+THINKING_SECONDS = 0.005
+_LONGEST_WAIT_FOR_A_TURN = 60.0
+
+
+class Transfer(NamedTuple):
+    """A block that is read or written once in every `period`, in seconds."""
+
+    location: Location
+    period: float
+
+
+class TagSource(Section):
+    """A table that gives tags. That of a device may be one, for the tags that it brings along."""
+
+    def tags(self, name: str) -> Mapping[str, TagConfig]:
+        return {}
+
+
+class TransferSource(Section):
+    def transfers(self, config: Config) -> Iterable[Transfer]:
+        """What it moves at a fixed rate. Raises a ValueError if it has a bad address."""
+        return ()
+
+
+class _Frames(NamedTuple):
+    """A protocol's most words in a frame, and the bytes of an exchange: fixed, and for a word."""
+
+    words: int = 125
+    overhead: int = 13
+    per_word: int = 2
+
+
+# Any other protocol is taken to be like Modbus RTU.
+_FRAMES = {
+    "modbus-ascii": _Frames(125, 28, 4),
+    "xgt-cnet": _Frames(56, 32, 4),
+    "xgt-fenet": _Frames(700, 70, 2),
+    "ls-bus": _Frames(8, 19, 4),
+}
+
+
+def frame_limit(device: DeviceConfig, bits: bool) -> int:
+    """The most words, or bits, that one read can have."""
+    words = _FRAMES.get(device.protocol, _Frames()).words
+    words = getattr(device, "max_registers", getattr(device, "max_bytes", 2 * words) // 2)
+    return getattr(device, "max_bits", 16 * words) if bits else words
+
+
+class Block(NamedTuple, Generic[T]):
+    """One read, and the tags in it."""
+
+    location: Location
+    members: list[T]
+
+
+def gather(
+    members: Iterable[T], locate: Callable[[T], Location], device: StationConfig
+) -> list[Block[T]]:
+    """The fewest reads that hold each member whole, and cross no gap wider than is allowed."""
+    spaces: dict[object, list[T]] = {}
+    for member in members:
+        spaces.setdefault(locate(member).space, []).append(member)
+    groups: list[list[T]] = []
+    for alike in spaces.values():
+        limit = frame_limit(device, locate(alike[0]).holds_bits)
+        start = stop = -math.inf
+        for member in sorted(alike, key=lambda each: locate(each)[2:4]):
+            where = locate(member)
+            if where.start - stop > device.max_gap or where.stop - start > limit:
+                groups.append([])
+                start = stop = where.start
+            groups[-1].append(member)
+            stop = max(stop, where.stop)
+    return [Block(_around([*map(locate, group)]), group) for group in groups]
+
+
+def _around(locations: list[Location]) -> Location:
+    first, stop = locations[0], max(each.stop for each in locations)
+    return Location(first.device, first.space, first.start, stop - first.start)
+
+
+def line_seconds(location: Location, config: Config) -> float:
+    """About how long reading or writing it keeps its device's line busy."""
+    device = config.devices[location.device]
+    if not isinstance(device, StationConfig):
+        return 0
+    line, shape = config.lines[device.line], _FRAMES.get(device.protocol, _Frames())
+    frames = math.ceil(location.size / frame_limit(device, location.holds_bits))
+    pause = max(line.pause_ms, device.pause_ms) / 1000
+    if line.scheme == "tcp" and device.protocol in device.NETWORK_PROTOCOLS:
+        return frames * (pause + THINKING_SECONDS)
+    words = math.ceil(location.size / 16) if location.holds_bits else location.size
+    characters = frames * shape.overhead + words * shape.per_word
+    between = max(pause, frame_silence(line.baud, line.format)) + THINKING_SECONDS
+    between += (line.rts_before_ms + line.rts_after_ms) / 1000
+    return characters * character_time(line.baud, line.format) + frames * between
+
+
+def patience(location: Location, period: float, config: Config) -> float:
+    """Seconds within which a transfer must have had its turns on the line, or else has failed."""
+    device = config.devices[location.device]
+    if not isinstance(device, StationConfig):
+        return 0
+    line = config.lines[device.line]
+    retries = line.retries if device.retries is None else device.retries
+    miss = 2 * (1 + retries) * (device.timeout_ms or line.timeout_ms) / 1000  # with guard times
+    call = line.dial.setup_seconds if line.dial else 0
+    turn = min(period, _LONGEST_WAIT_FOR_A_TURN) + max(miss, 1)
+    return call + turn + 2 * line_seconds(location, config)

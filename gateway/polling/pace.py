@@ -1,0 +1,27 @@
+"""A fixed rate, without drift or pile-up."""
+
+import asyncio
+from collections.abc import Iterable
+from time import monotonic
+
+
+class Pace:
+    """Ticks lie on a grid from its making. Of those that pass unseen, only the last is kept."""
+
+    def __init__(self, period: float) -> None:
+        self._period, self._due = period, monotonic()
+
+    async def tick(self) -> int:
+        """Wait for the next tick. Returns how many before it were skipped."""
+        await asyncio.sleep(max(self._due - monotonic(), 0))
+        skipped = max(int((monotonic() - self._due) / self._period), 0)
+        self._due += (skipped + 1) * self._period
+        return skipped
+
+
+async def stop(tasks: Iterable[asyncio.Task[None]]) -> None:
+    """Cancel them, and wait until they have ended."""
+    if tasks := set(tasks):
+        for task in tasks:
+            task.cancel()
+        await asyncio.wait(tasks)

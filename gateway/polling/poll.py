@@ -1,0 +1,240 @@
+"""A poll: the gateway moves a block from one device to another by itself."""
+
+import asyncio
+from collections.abc import Callable, Coroutine
+from contextlib import ExitStack
+from dataclasses import dataclass
+from time import monotonic
+from typing import Any
+
+from gateway.config.polls import PollConfig
+from gateway.config.traffic import patience
+from gateway.devices.memory import Memory
+from gateway.devices.places import Place
+from gateway.devices.plant import Plant
+from gateway.lines.queue import Caller, Ticket
+from gateway.log import log
+from gateway.polling.health import Fault, Health, Side, Withheld
+from gateway.polling.pace import Pace, stop
+from gateway.polling.trail import Trail
+from gateway.polling.trigger import Trigger
+from gateway.protocols.failure import Failure, Outcome
+
+MOST_WAITING_EDGES = 16
+_TRIGGERED_WAIT = 10.0  # stands for the period in the deadline of a triggered run
+
+
+@dataclass(frozen=True, slots=True)
+class _Reading:
+    values: list[int]
+    #: The `time.monotonic` at which the oldest of them was new.
+    born: float
+
+
+@dataclass(frozen=True, slots=True)
+class _Run:
+    """A source in memory is read at the moment of asking, so a trigger sends what it came with."""
+
+    ticket: Ticket
+    snapshot: _Reading | Failure | None
+
+
+def _swapped(words: list[int], swap: str) -> list[int]:
+    if swap in ("bytes", "both"):
+        words = [word >> 8 | (word & 0xFF) << 8 for word in words]
+    if swap in ("words", "both"):
+        words = [words[index ^ 1] for index in range(len(words))]
+    return words
+
+
+class Poll:
+    def __init__(self, name: str, config: PollConfig, plant: Plant) -> None:
+        def place(key: str) -> Place:
+            location = config.location(key, plant.config)
+            return Place(plant.device(location.device), location)
+
+        self.name, self.config = name, config
+        self._source, self._target = place("from"), place("to")
+        self._status = place("status") if config.status else None
+        self._trigger: Trigger | None = None
+        if config.trigger:
+            bit, every = place("trigger"), config.trigger_every_ms / 1000
+            self._trigger = Trigger(bit, self._fire, every, plant.config)
+        period = _TRIGGERED_WAIT if config.trigger else config.every_ms / 1000
+        ends = self._source.location, self._target.location
+        usual = sum(patience(end, period, plant.config) for end in ends)
+        self._patience = config.deadline_ms / 1000 if config.deadline_ms else usual
+        self._health = Health(name)
+        summary = config.audit == "summary" and not config.trigger
+        self._trail = Trail(name, self._target.location, summary=summary)
+        self._edges: asyncio.Queue[_Run] = asyncio.Queue(MOST_WAITING_EDGES)
+        self._confirmed: _Reading | None = None  # the last block written, and when
+        self._writing = asyncio.Lock()
+        self._tasks: list[asyncio.Task[None]] = []
+        self._at_close = ExitStack()
+
+    async def start(self) -> None:
+        for place in self._target, self._status:
+            if place and place.memory:
+                place.memory.forget(place.location.span)
+                self._at_close.callback(place.memory.mark_stale, place.location.span)
+        self._at_close.callback(self._trail.close)
+        if self._status:
+            self._publish()
+            self._spawn(self._keep_age_current())
+        if not (trigger := self._trigger):
+            self._spawn(self._run_on_time())
+            return
+        self._spawn(self._run_on_edges())
+        if memory := trigger.place.memory:
+            self._at_close.callback(trigger.watch(memory))
+        else:
+            self._spawn(trigger.sample(f"poll {self.name}", self._trigger_read))
+
+    async def close(self) -> None:
+        """A write that has begun may end, so that a reload tears no block."""
+        with self._at_close:
+            try:
+                await self._writing.acquire()
+            finally:
+                if dropped := self._edges.qsize():
+                    log.warning("a poll ends with runs waiting", poll=self.name, dropped=dropped)
+                await stop(self._tasks)
+
+    def status(self) -> dict[str, Any]:
+        config = self.config
+        return {
+            "from": str(config.source),
+            "to": str(config.to),
+            "count": config.count,
+            "every_ms": None if config.trigger else config.every_ms,
+            "trigger": str(config.trigger) if config.trigger else None,
+            **self._health.status(),
+        }
+
+    def _spawn(self, work: Coroutine[None, None, None]) -> None:
+        self._tasks.append(asyncio.create_task(work, name=f"poll {self.name}"))
+
+    async def _run_on_time(self) -> None:
+        pace = Pace(self.config.every_ms / 1000)
+        while True:
+            self._health.overruns += await pace.tick()
+            await self._carry_out(self._new_run())
+
+    async def _run_on_edges(self) -> None:
+        while True:
+            await self._carry_out(await self._edges.get())
+            await asyncio.sleep(0)  # polls in memory could set each other's triggers for ever
+
+    async def _keep_age_current(self) -> None:
+        while True:
+            await asyncio.sleep(0.5)
+            self._publish()
+
+    def _fire(self) -> None:
+        if self._edges.full():
+            self._health.overruns += 1
+            log.warning("a trigger rises faster than its poll can run", poll=self.name)
+        else:
+            self._edges.put_nowait(self._new_run())
+
+    def _trigger_read(self, failure: Failure | None) -> None:
+        if failure:
+            self._failed(Side.TRIGGER, failure)
+        elif self._health.side is Side.TRIGGER:
+            self._health.recovered()
+
+    def _new_run(self) -> _Run:
+        ticket = Caller(f"poll {self.name}", background=True).ticket(self._patience)
+        memory = self._source.memory
+        return _Run(ticket, self._snapshot(memory) if memory else None)
+
+    def _snapshot(self, memory: Memory) -> _Reading | Failure:
+        where, expiry = self._source.location, self.config.source_expiry_ms
+        try:
+            values = memory.fetch(where.span)
+        except Failure as failure:
+            return failure
+        if not (self.config.send_held or memory.is_fresh(where.span)):
+            return Failure(Outcome.STALE, f"{where} is held by a failing poll")
+        if (born := memory.written_at(where.span)) is None:
+            return Withheld(Fault.UNWRITTEN, f"not all of {where} has been written yet")
+        if expiry and monotonic() - born > expiry / 1000:
+            return Withheld(Fault.SOURCE_EXPIRED, f"{where} is no longer refreshed")
+        return _Reading(values, born)
+
+    async def _carry_out(self, run: _Run) -> None:
+        side = Side.FROM
+        try:
+            reading = run.snapshot or _Reading(await self._source.read(run.ticket), monotonic())
+            if isinstance(reading, Failure):
+                self._failed(side, reading)
+                return
+            side, values = Side.TO, _swapped(reading.values, self.config.swap)
+            if memory := self._target.memory:
+                await self._target.write(values, run.ticket)
+                memory.backdate(self._target.location.span, reading.born)
+            elif self._is_due(values):
+                await self._send(values, reading.born, run.ticket)
+        except Failure as failure:
+            self._failed(side, failure)
+        except Exception:
+            log.exception("a poll failed unexpectedly", poll=self.name)
+            self._failed(side, Withheld(Fault.INTERNAL, "an internal error; see the log"))
+        else:
+            self._health.succeeded()
+            self._publish()
+
+    def _is_due(self, values: list[int]) -> bool:
+        last, resend = self._confirmed, self.config.resend_ms
+        if not (self.config.on_change and last and last.values == values):
+            return True
+        return resend is not None and monotonic() - last.born >= resend / 1000
+
+    async def _send(self, values: list[int], born: float, ticket: Ticket) -> None:
+        """Write to the device, unless the source expires or goes stale while the write waits."""
+        if expiry := self.config.source_expiry_ms:
+            ticket.deadline = min(ticket.deadline, born + expiry / 1000)
+        self._confirmed = None
+        outcome: Failure | None = Failure(Outcome.ABANDONED, "it was cut off, and may have left")
+        async with self._writing:
+            end_watch = self._withdraw_if_stale(ticket.caller)
+            try:
+                await self._target.write(values, ticket)
+                outcome, self._confirmed = None, _Reading(values, monotonic())
+            except Failure as failure:
+                outcome = failure
+                raise
+            finally:
+                end_watch()
+                if self.config.audit != "none":
+                    self._trail.note(values, outcome)
+
+    def _withdraw_if_stale(self, caller: Caller) -> Callable[[], None]:
+        """Returns what ends the watch."""
+        if not (memory := self._source.memory):
+            return lambda: None
+        span = self._source.location.span
+
+        def look(_: object) -> None:
+            if not memory.is_fresh(span) and isinstance(self._snapshot(memory), Failure):
+                caller.gone = True
+
+        return memory.watch(span, look, quality=True)
+
+    def _failed(self, side: Side, failure: Failure) -> None:
+        self._health.failed(side, failure)
+        if memory := self._target.memory:
+            config, span = self.config, self._target.location.span
+            if config.on_failure == "substitute":
+                pattern = [value & 0xFFFF for value in config.substitute]
+                memory.hold(span, pattern * (span.size // len(pattern)))
+            elif config.on_failure == "hold" and self._health.successes:
+                memory.hold(span)
+            else:
+                memory.mark_stale(span)
+        self._publish()
+
+    def _publish(self) -> None:
+        if self._status and (memory := self._status.memory):
+            memory.store(*self._status.location.span[:2], self._health.registers())
