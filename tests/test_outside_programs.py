@@ -15,7 +15,7 @@ MEMORY = '[devices.image]\nprotocol = "memory"\nunit = 9\n'
 
 
 @pytest.fixture
-def cable(wire):
+async def cable(wire):
     """Two ptys, joined as by a null modem."""
     one, two = wire(), wire()
     one.device, two.device = two.write, one.write
