@@ -9,7 +9,7 @@ from gateway.devices.device import Device
 from gateway.lines.queue import Ticket
 from gateway.protocols.modbus.model import Span, Table
 from gateway.protocols.xgt.access import Run
-from gateway.protocols.xgt.mapping import Link
+from gateway.protocols.xgt.mapping import Link, spans_of
 from gateway.protocols.xgt.naks import cnet_nak
 from gateway.protocols.xgt.names import Variable, cut, join
 
@@ -72,17 +72,6 @@ def _cells(span: Span) -> list[_Cell]:
     return [(span.table, address) for address in range(span.start, span.stop)]
 
 
-def _spans(cells: Iterable[_Cell]) -> list[Span]:
-    """Neighbours that follow each other make one span."""
-    spans: list[Span] = []
-    for table, address in cells:
-        if spans and spans[-1].table is table and spans[-1].stop == address:
-            spans[-1] = Span(table, spans[-1].start, spans[-1].size + 1)
-        else:
-            spans.append(Span(table, address, 1))
-    return spans
-
-
 def _share(number: int, run: Run, link: Link) -> list[int]:
     """What the addresses of a link hold of a number that fills the run."""
     shift = link.run.first.bit - run.first.bit
@@ -108,7 +97,7 @@ class _MappedVariables(Variables):
 
     async def _fetch(self, cells: Iterable[_Cell], ticket: Ticket) -> dict[_Cell, int]:
         values: dict[_Cell, int] = {}
-        for span in _spans(sorted(set(cells))):
+        for span in spans_of(sorted(set(cells))):
             values.update(zip(_cells(span), await self._device.read(span, ticket), strict=True))
         return values
 
@@ -158,4 +147,4 @@ class _MappedVariables(Variables):
             share = [values[cell] for cell in _cells(span)]
             await self._device.write(span.table, span.start, share, ticket)
 
-        await self._device.write_parts(_spans(values), send)
+        await self._device.write_parts(spans_of(values), send)

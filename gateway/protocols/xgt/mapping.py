@@ -4,9 +4,20 @@ from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 from gateway.protocols.failure import Refusal
-from gateway.protocols.modbus.model import Code, Span
+from gateway.protocols.modbus.model import Code, Span, Table
 from gateway.protocols.xgt.access import Run
 from gateway.protocols.xgt.naks import cnet_nak
+
+
+def spans_of(cells: Iterable[tuple[Table, int]]) -> list[Span]:
+    """Neighbours that follow each other make one span."""
+    spans: list[Span] = []
+    for table, address in cells:
+        if spans and spans[-1].table is table and spans[-1].stop == address:
+            spans[-1] = Span(table, spans[-1].start, spans[-1].size + 1)
+        else:
+            spans.append(Span(table, address, 1))
+    return spans
 
 
 class Link(NamedTuple):

@@ -1,0 +1,122 @@
+"""Turns reads that repeat into the short monitor requests of Cnet and LS Bus."""
+
+import contextlib
+from collections.abc import Awaitable, Hashable
+from time import monotonic
+
+from gateway.devices.device import LineDevice
+from gateway.lines.flight import Flight
+from gateway.lines.queue import Ticket
+from gateway.lines.record import Observer
+from gateway.protocols.enq import ENQ, EnqExchange, Values
+from gateway.protocols.failure import Failure, Outcome, Refusal
+
+_IDLE = 10.0  # seconds without use, after which a registration is no longer trusted
+_REMEMBERED = 256  # reads
+
+
+class MonitoringDevice(LineDevice):
+    """A station that has monitors. They are used only after `use_monitors`."""
+
+    _monitors: "_Monitors | None" = None
+
+    def use_monitors(self, capacity: int) -> None:
+        self._monitors = _Monitors(self, capacity)
+
+    def ask_briefly(self, exchange: EnqExchange, ticket: Ticket) -> Awaitable[Values]:
+        """As `ask`, but a read that repeats goes by its monitor."""
+        if self._monitors and exchange.key is not None:
+            return self._monitors.read(exchange, ticket)
+        return self.ask(exchange, ticket)
+
+    async def start(self) -> None:
+        if self._monitors:
+            self.arbiter.record.observers.append(self._monitors)
+
+    async def close(self) -> None:
+        if self._monitors and self._monitors in self.arbiter.record.observers:
+            self.arbiter.record.observers.remove(self._monitors)
+            self._monitors.retire()
+
+
+class _Monitors(Observer):
+    """A monitor's reply does not say what it holds, so any doubt ends all registrations.
+
+    What the station holds is noted as each flight lands, and looked up as each frame leaves. So no
+    order of callers can run a number that means something else by then.
+    """
+
+    def __init__(self, device: LineDevice, capacity: int) -> None:
+        self._device, self._capacity = device, capacity
+        self._asked_at: dict[Hashable, float] = {}
+        self._assigned: dict[Hashable, int] = {}  # also those under way, and those refused
+        self._held: dict[Hashable, int] = {}
+        self._losses = 0
+        self._port = device.arbiter.line.port
+
+    def retire(self) -> None:
+        """A successor takes the numbers, while our requests may still wait for the line."""
+        self._capacity = 0
+        self._forget()
+
+    async def read(self, exchange: EnqExchange, ticket: Ticket) -> Values:
+        if (number := self._number_to_register(exchange.key)) is not None:
+            with contextlib.suppress(Failure):  # the read then goes in full, and meets the cause
+                await self._device.ask(exchange.registration(number), ticket)
+        exchange.monitors, losses = self._held, self._losses
+        try:
+            return await self._device.ask(exchange, ticket)
+        except Refusal:
+            if losses == self._losses:
+                raise
+        exchange.monitors = exchange.monitor = None
+        return await self._device.ask(exchange, ticket)
+
+    def _number_to_register(self, key: Hashable) -> int | None:
+        now, port = monotonic(), self._device.arbiter.line.port
+        if port is not self._port:
+            self._port = port
+            self._forget()
+        while self._asked_at:
+            oldest, asked_at = next(iter(self._asked_at.items()))
+            if now - asked_at < _IDLE and len(self._asked_at) < _REMEMBERED:
+                break
+            for table in self._asked_at, self._assigned, self._held:
+                table.pop(oldest, None)
+        repeated = self._asked_at.pop(key, None) is not None
+        self._asked_at[key] = now
+        if not repeated or key in self._assigned or len(self._assigned) >= self._capacity:
+            return None
+        self._assigned[key] = min(set(range(self._capacity)).difference(self._assigned.values()))
+        return self._assigned[key]
+
+    def _forget(self) -> None:
+        self._assigned.clear()
+        self._held.clear()
+
+    def landed(self, flight: Flight) -> None:
+        exchange = flight.exchange
+        if flight.found and flight.found.start:
+            self.stray(flight.heard[: flight.found.start].replace(flight.frame, b""))
+        if flight.failure:
+            self.stray(flight.heard.replace(flight.frame, b""))
+        # By address: a registration may also come from the device that a reload has replaced.
+        ours = flight.station.address == self._device.station.address
+        if not ours or not isinstance(exchange, EnqExchange):
+            return
+        if flight.failure:
+            self._forget()
+        elif exchange.registers and exchange.monitor is not None:
+            for key in [key for key, number in self._held.items() if number == exchange.monitor]:
+                del self._held[key]
+            wanted = self._assigned.get(exchange.registers) == exchange.monitor
+            if wanted and flight.station is self._device.station and flight.outcome is Outcome.OK:
+                self._held[exchange.registers] = exchange.monitor
+        elif exchange.monitor is not None and flight.outcome is Outcome.REFUSED:
+            self._losses += 1
+            self._forget()
+
+    def stray(self, data: bytes) -> None:
+        """A request that is not ours shows another master, which may register what it likes."""
+        if ENQ.encode() in data:
+            self._forget()

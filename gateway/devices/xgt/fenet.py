@@ -1,0 +1,27 @@
+"""The driver of PLCs on FEnet."""
+
+from __future__ import annotations
+
+from collections.abc import Awaitable
+from typing import TYPE_CHECKING
+
+from gateway.config.xgt import FenetDeviceConfig
+from gateway.devices.xgt.device import XgtDevice
+from gateway.lines.queue import Ticket
+from gateway.protocols.enq import Values
+from gateway.protocols.xgt.access import Access
+from gateway.protocols.xgt.fenet_master import FenetExchange, Target
+from gateway.protocols.xgt.planning import Limits
+
+if TYPE_CHECKING:
+    from gateway.devices.plant import Plant
+
+
+class FenetDevice(XgtDevice):
+    def __init__(self, name: str, config: FenetDeviceConfig, plant: Plant) -> None:
+        super().__init__(name, config, plant)
+        self._target = Target(config.bits, config.max_bytes)
+        self.limits = Limits(lambda _: config.max_bytes)
+
+    def _exchange(self, access: Access, ticket: Ticket) -> Awaitable[Values]:
+        return self.ask(FenetExchange(self._target, access), ticket)

@@ -1,0 +1,54 @@
+"""The FEnet server: one unit, as if it had an Ethernet module."""
+
+from collections.abc import Sequence
+
+from gateway.config.xgt import FenetServerConfig
+from gateway.log import log
+from gateway.protocols.failure import Failure
+from gateway.protocols.xgt import fenet
+from gateway.protocols.xgt.fenet import FenetParser, Request
+from gateway.protocols.xgt.naks import Nak, fenet_code
+from gateway.protocols.xgt.names import Bits
+from gateway.servers import ls
+from gateway.servers.dialogue import Answer, Dialogue
+from gateway.servers.server import Server
+from gateway.servers.session import Session
+
+_PATIENCE = 3.0  # seconds for the rest of a request
+
+
+class FenetServer(Server):
+    config: FenetServerConfig
+
+    def dialogue(self, session: Session) -> Dialogue[Request]:
+        return _FenetDialogue(session, self)
+
+
+class _FenetDialogue(Dialogue[Request]):
+    def __init__(self, session: Session, server: FenetServer) -> None:
+        super().__init__(session, FenetParser(), _PATIENCE)
+        self._server, self._config = server.name, server.config
+        self._replies = ls.Replies(on_line=False)
+        # Some clients choose their bit notation by the CPU family.
+        self._cpu = fenet.XGK if server.config.bits is Bits.LINEAR else fenet.XGB
+
+    def frame_of(self, request: Request) -> bytes:
+        return request.frame
+
+    def handle(self, request: Request, answer: Answer) -> None:
+        answer, config = self._replies.reserve(answer), self._config
+        try:
+            access = request.access(config.bits)
+        except Nak as mistake:
+            peer = self.session.peer
+            log.warning("bad request", server=self._server, peer=peer, reason=str(mistake))
+            answer(request.nak(mistake.fenet, self._cpu))
+            return
+
+        def done(result: Sequence[int] | Failure) -> None:
+            if isinstance(result, Failure):
+                answer(request.nak(fenet_code(result), self._cpu))
+            else:
+                answer(request.ack(access, result, self._cpu))
+
+        ls.submit_access(self.session, config.unit, access, config.bits, done)

@@ -1,0 +1,91 @@
+"""What the Cnet, LS Bus and FEnet servers share."""
+
+from collections import deque
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+from gateway.config.access import region_of
+from gateway.devices.device import Device
+from gateway.devices.xgt.variables import variables_of
+from gateway.lines.queue import Ticket
+from gateway.protocols.errors import FrameError
+from gateway.protocols.failure import Failure, Outcome
+from gateway.protocols.modbus.model import Code
+from gateway.protocols.xgt.access import Access
+from gateway.protocols.xgt.names import Bits
+from gateway.servers.dialogue import Answer
+from gateway.servers.session import Session, Write
+
+#: Seconds of silence that end an unfinished text frame. A new ENQ ends it at once.
+TEXT_PATIENCE = 1.0
+_MOST_TURNS = 2048  # of one connection; `max_pending` is lower, but refusals wait their turn too
+#: Exceptions by which a Modbus device says that it has no answer, or none yet.
+_NO_ANSWER = (
+    Code.ACKNOWLEDGE,
+    Code.SERVER_DEVICE_BUSY,
+    Code.GATEWAY_PATH_UNAVAILABLE,
+    Code.GATEWAY_TARGET_FAILED_TO_RESPOND,
+)
+
+
+def is_refusal(failure: Failure) -> bool:
+    """Whether it deserves a NAK. Cnet and LS Bus have no code for anything else."""
+    return failure.outcome in (Outcome.REFUSED, Outcome.DENIED) and failure.code not in _NO_ANSWER
+
+
+async def carry_out(access: Access, device: Device, ticket: Ticket) -> Sequence[int]:
+    """The values of a read, and none for a write."""
+    if not access.is_write:
+        return await variables_of(device).read_runs(access.runs, ticket)
+    await variables_of(device).write_runs(access.runs, ticket)
+    return ()
+
+
+def submit_access(
+    session: Session,
+    unit: int,
+    access: Access,
+    bits: Bits,
+    done: Callable[[Sequence[int] | Failure], None],
+) -> None:
+    """`bits` is the client's notation, in which the audit record is written."""
+    write = (
+        Write(access.describe(bits), [*map(region_of, access.runs)]) if access.is_write else None
+    )
+    session.submit(unit, lambda device, ticket: carry_out(access, device, ticket), done, write)
+
+
+@dataclass(slots=True)
+class _Turn:
+    answer: Answer
+    frame: bytes | None = None
+
+
+class Replies:
+    """Keeps the replies on a connection in the order of their requests.
+
+    Cnet and LS Bus have no transaction numbers, and FEnet clients repeat theirs. On a line only the
+    latest request is answered, so there none waits for another.
+    """
+
+    def __init__(self, on_line: bool) -> None:
+        self._on_line = on_line
+        self._turns: deque[_Turn] = deque()
+
+    def reserve(self, answer: Answer) -> Answer:
+        """What takes the reply in place of `answer`. It must be called: for silence, with b""."""
+        if self._on_line:
+            return lambda frame: answer(frame) if frame else None
+        if len(self._turns) >= _MOST_TURNS:
+            raise FrameError(f"{_MOST_TURNS} requests are unanswered")
+        turn = _Turn(answer)
+        self._turns.append(turn)
+
+        def deliver(frame: bytes) -> None:
+            turn.frame = frame
+            while self._turns and self._turns[0].frame is not None:
+                first = self._turns.popleft()
+                if first.frame:
+                    first.answer(first.frame)
+
+        return deliver
