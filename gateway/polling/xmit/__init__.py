@@ -1,0 +1,1 @@
+"""The XMIT blocks: operations that a client orders through registers and coils."""

@@ -1,0 +1,236 @@
+"""The communication block's operations: Modbus messages, ASCII output and input, the modem."""
+
+import contextlib
+from collections.abc import Iterator
+
+from gateway.config.xmit import XmitConfig
+from gateway.lines.arbiter import Arbiter
+from gateway.lines.channel import StallError
+from gateway.lines.modem import ModemError
+from gateway.lines.port import PortError
+from gateway.lines.queue import Caller
+from gateway.lines.station import Policy, Station
+from gateway.polling.xmit.cells import Cells
+from gateway.polling.xmit.engine import Engine
+from gateway.polling.xmit.tenure import Tenure
+from gateway.protocols.failure import Failure, Outcome, Refusal
+from gateway.protocols.hayes import Result
+from gateway.protocols.modbus.exchange import Target
+from gateway.protocols.modbus.framing import FRAMINGS
+from gateway.protocols.xmit.control import Command, ControlTable, Function
+from gateway.protocols.xmit.faults import RETRIED, Fault, XmitError
+from gateway.protocols.xmit.message import Message, table_length
+from gateway.protocols.xmit.operation import Operation, Reception, plan
+from gateway.protocols.xmit.registers import block, to_words, words_for
+from gateway.protocols.xmit.status import PortUse
+from gateway.protocols.xmit.text import Input
+
+_SETTINGS, _LENGTH, _RETRIES = map(ControlTable._fields.index, ("baud", "length", "retries_made"))
+_DIALS = (Function.TONE_DIAL, Function.PULSE_DIAL)
+_MODEM_FAULTS = {
+    None: Fault.MODEM_TIMEOUT,
+    Result.ERROR: Fault.MODEM_ERROR,
+    Result.NO_CARRIER: Fault.NO_CARRIER,
+    Result.NO_DIALTONE: Fault.NO_DIALTONE,
+    Result.BUSY: Fault.MODEM_BUSY,
+}
+
+
+def _fault_of(failure: Failure, table: ControlTable) -> Fault:
+    if isinstance(failure, Refusal):
+        return Fault(failure.code) if 1 <= failure.code <= 8 else Fault.UNDEFINED_ERROR
+    return {
+        Outcome.TIMEOUT: Fault.REPLY_TIMEOUT,
+        Outcome.BAD_CHECKSUM: Fault.BAD_LRC if table.data_bits == 7 else Fault.BAD_CRC,
+        Outcome.BAD_REPLY: Fault.UNEXPECTED_REPLY,
+    }.get(failure.outcome, Fault.PORT_NOT_AVAILABLE)
+
+
+@contextlib.contextmanager
+def _as_faults(table: ControlTable) -> Iterator[None]:
+    try:
+        yield
+    except Failure as failure:
+        raise XmitError(_fault_of(failure, table), str(failure)) from None
+    except ModemError as error:
+        raise XmitError(_MODEM_FAULTS[error.result], str(error)) from None
+    except StallError as error:
+        raise XmitError(Fault.TRANSMIT_TIMEOUT, str(error)) from None
+    except PortError as error:
+        raise XmitError(Fault.PORT_NOT_AVAILABLE, str(error)) from None
+
+
+class Communication(Engine):
+    def __init__(self, name: str, config: XmitConfig, cells: Cells, arbiter: Arbiter) -> None:
+        self._config, self._cells, self._arbiter = config, cells, arbiter
+        self._caller = Caller(f"xmit.{name}")
+        self._tenure: Tenure | None = None
+        self._function: Function | None = None  # of the operation that is under way
+        self._call_broke = False  # as the last tenure ended
+        self._release_due = False
+
+    @property
+    def use(self) -> PortUse | None:
+        if not (tenure := self._tenure):
+            return None
+        fifo = tenure.receiver.fifo
+        resting = Function.RELEASE if fifo is None else Function.FIFO_ONLY
+        blocked = tenure.transmitter.blocked, tenure.receiver.sender_blocked
+        return PortUse(self._function or resting, fifo, *blocked)
+
+    def close_fifo(self) -> None:
+        if self._tenure:
+            self._tenure.receiver.close_fifo()
+
+    async def settle(self) -> None:
+        self._function = None
+        if tenure := self._tenure:
+            await tenure.tidy()
+            if self._release_due or not tenure.needed:
+                await tenure.close()
+                self._tenure, self._call_broke = None, tenure.modem.interrupted
+        if self._release_due:
+            self._release_due = self._call_broke = False
+
+    def release(self) -> None:
+        self._release_due = True
+
+    async def run(self) -> None:
+        cells = self._cells
+        table = ControlTable(0, 0, 0, *cells.read(cells.word(_SETTINGS, _RETRIES - _SETTINGS)))
+        cells.store(cells.word(_RETRIES), [0])
+        operation = plan(table, cells, self._config.slave_families, (cells.table, cells.coils))
+        self.paced = operation.reception is None
+        if operation.function is Function.RELEASE:
+            self.release()
+            return
+        if operation.message:
+            cells.store(cells.word(_LENGTH), [table_length(operation.message.function)])
+        outgoing = self._outgoing(operation)
+        for retry in range(table.retry_limit + 1):
+            cells.store(cells.word(_RETRIES), [retry])
+            try:
+                with _as_faults(table):
+                    await self._attempt(operation, outgoing)
+                return
+            except XmitError as error:
+                if error.fault not in RETRIED or retry == table.retry_limit or operation.reception:
+                    raise
+            await self.settle()  # others may use the line between attempts
+
+    def _outgoing(self, operation: Operation) -> list[int]:
+        """The memory that it sends. Raises an XmitError if that must not go out."""
+        if operation.message and operation.message.writes:
+            span = operation.message.master
+        elif operation.text:
+            span = block(operation.table.pointer, words_for(len(operation.text)))
+        else:
+            return []
+        values = self._cells.read(span)
+        if self._config.needs_written:
+            self._cells.require_written(span)
+        return values
+
+    def _station(self, operation: Operation) -> Station:
+        line, table, message = self._arbiter.line.config, operation.table, operation.message
+        guard_ms = (table.timeout_ms or line.timeout_ms) if line.guard_ms is None else line.guard_ms
+        policy = Policy(
+            timeout=table.timeout_ms / 1000,
+            guard=guard_ms / 1000,
+            turnaround=line.broadcast_pause_ms / 1000,
+            offline_after=0,
+        )
+        if message:
+            return Station(self._caller.name, table.protocol, message.slave, policy)
+        return Station(self._caller.name, "xmit", None, policy)
+
+    async def _attempt(self, operation: Operation, outgoing: list[int]) -> None:
+        table, function, station = operation.table, operation.function, self._station(operation)
+        if not self._tenure:
+            exclusive = Command.FIFO in table.options or function in _DIALS
+            self._tenure = await Tenure.take(
+                self._arbiter, self._caller, self._config, station, exclusive
+            )
+            self._tenure.modem.interrupted = self._call_broke
+        tenure, timeout = self._tenure, table.timeout_ms / 1000
+        self._function = function
+        await tenure.set_up(table)
+        if function in _DIALS:
+            await tenure.modem.dial(operation.text, function is Function.PULSE_DIAL, timeout)
+        elif function is Function.HANG_UP:
+            await tenure.modem.hang_up(operation.text, timeout)
+        elif function is Function.MODEM_INIT:
+            await tenure.modem.command(operation.text, timeout)
+        elif operation.reception:
+            await self._receive(tenure, table, operation.reception)
+        else:
+            _check_path(tenure)
+            if operation.message:
+                await self._ask(tenure, operation, operation.message, station, outgoing)
+            elif operation.text:
+                self._outgoing(operation)  # it may have gone stale while we waited for the line
+                await tenure.transmitter.send(operation.text)
+                _check_carrier(tenure)
+
+    async def _ask(
+        self,
+        tenure: Tenure,
+        operation: Operation,
+        message: Message,
+        station: Station,
+        outgoing: list[int],
+    ) -> None:
+        target = Target(message.slave, broadcast=message.slave == 0)
+        exchange = FRAMINGS[station.protocol].exchange(target, message.request(outgoing))
+        await tenure.prepare(station)
+        self._outgoing(operation)  # it may have gone stale while we waited for the line
+        try:
+            reply = await tenure.exchange(exchange, station)
+        except Failure:
+            _check_carrier(tenure)
+            raise
+        _check_carrier(tenure)  # or the modem's echo would confirm a write
+        self._cells.store(message.master, message.values_in(reply))
+
+    async def _receive(self, tenure: Tenure, table: ControlTable, reception: Reception) -> None:
+        reader, shown = reception.begin(table.options), None
+
+        def progress() -> bool:
+            nonlocal shown
+            # While it repeats, success stays on, so the last message must stay whole.
+            if reader.text != shown and (reader.complete or not self._config.repeat):
+                shown = bytes(reader.text)
+                self._show(table, reception, reader)
+            if not reader.ended:
+                _check_path(tenure)
+            return reader.ended
+
+        tenure.receiver.feed(reader)
+        try:
+            ended = await tenure.channel.until(progress, tenure.wait_limit)
+        finally:
+            tenure.receiver.feed(None)
+        if not ended:
+            raise XmitError(Fault.REPLY_TIMEOUT, "the input was not complete within wait_limit_ms")
+        if not reader.complete:
+            reason = f"no terminator came within {reader.limit} characters"
+            raise XmitError(Fault.BAD_CHARACTER_COUNT, reason)
+
+    def _show(self, table: ControlTable, reception: Reception, reader: Input) -> None:
+        cells, count = self._cells, len(reader.text)
+        cells.store(reception.destination, to_words(bytes(reader.text)))
+        if reception.terminator:
+            cells.store(block(table.pointer + 4, 1), [count])
+        else:
+            cells.store(cells.word(_LENGTH), [table.length - count or table.length])
+
+
+def _check_carrier(tenure: Tenure) -> None:
+    if tenure.modem.interrupted:
+        raise XmitError(Fault.NO_CARRIER, "the call has failed or broken off; dial again")
+
+
+def _check_path(tenure: Tenure) -> None:
+    _check_carrier(tenure)
+    if tenure.receiver.fifo is not None and tenure.receiver.fifo.overflowed:
+        raise XmitError(Fault.FIFO_OVERFLOW, "the FIFO has overflowed; clear bit 9 to empty it")
