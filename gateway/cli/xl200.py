@@ -1,0 +1,172 @@
+"""`xl200 layout` and `xl200 inspect`"""
+
+import json
+from collections.abc import Iterable, Sequence
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import click
+
+from gateway.cli.common import file_argument, load_file, load_options, run_loop
+from gateway.cli.direct import device_alone
+from gateway.config.base import suggestion
+from gateway.config.root import Config
+from gateway.config.xl200 import Xl200Config, Xl200Dialect
+from gateway.lines.queue import Caller
+from gateway.protocols.modbus.model import Span
+from gateway.protocols.values import USUAL_ORDERS
+from gateway.protocols.xl200 import address_map, inspection
+from gateway.protocols.xl200.fields import Dialect, Machine
+from gateway.protocols.xl200.findings import Severity
+
+_SECONDS_A_READ = 30
+_ADDRESS = click.IntRange(0, 0xFFFF)
+_ORDERS = click.Choice([order.value for order in USUAL_ORDERS], case_sensitive=False)
+_json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+
+
+def _dialect_options(command: Any) -> Any:
+    """The keys of the same names."""
+    for name, kind in {
+        "coil_offset": _ADDRESS,
+        "register_offset": _ADDRESS,
+        "identifier_order": _ORDERS,
+        "text_order": click.Choice(["abcd", "badc"], case_sensitive=False),
+        "number_order": _ORDERS,
+        "model": click.Choice([machine.value for machine in Machine], case_sensitive=False),
+    }.items():
+        field = Xl200Dialect.model_fields[name]
+        text = f"{field.description}  [default: {field.default}]".replace("`", "")
+        command = click.option(f"--{name.replace('_', '-')}", type=kind, help=text)(command)
+    return command
+
+
+def _given(options: dict[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in options.items() if value is not None}
+
+
+def _table(title: str, rows: Iterable[Sequence[object]]) -> None:
+    texts = [[str(cell) for cell in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*texts, strict=True)]
+    click.echo(f"\n{title}")
+    for row in texts:
+        click.echo(f"  {'  '.join(map(str.ljust, row, widths))}".rstrip())
+
+
+@click.group()
+def xl200() -> None:
+    """Lay out or inspect the PLC interface of an AMS XL200."""
+
+
+@xl200.command()
+@click.argument("file", type=click.Path(path_type=Path), required=False)
+@click.argument("device", required=False)
+@click.option("--features", help="In place of FILE: names with commas between them.")
+@click.option("--config-address", type=_ADDRESS, help="The block's address.  [default: 0]")
+@click.option("--data-address", type=_ADDRESS, help="The first region's.  [default: 100 more]")
+@click.option("--coil-address", type=_ADDRESS, help="The first function coil's.  [default: 0]")
+@_dialect_options
+@_json_option
+def layout(file: Path | None, device: str | None, as_json: bool, **options: Any) -> None:
+    """Print the address map of an xl200 DEVICE in FILE, or of a list of features.
+
+    \b
+    Examples:
+      serial-gateway xl200 layout plant.toml
+      serial-gateway xl200 layout --features outputs,inputs,watchdog --config-address 100
+    """
+    keys = _given(options)
+    if bool(file) == bool(keys) or (keys and "features" not in keys):
+        raise click.UsageError("give either FILE, or --features and the options that go with it")
+    if file:
+        config = _former(load_file(file).config, device)
+    else:
+        keys |= {
+            "protocol": "xl200",
+            "unit": 1,
+            "features": keys["features"].replace(",", " ").split(),
+        }
+        loaded = load_options({"devices": {"plc": keys}})
+        for warning in loaded.warnings:
+            click.echo(warning, err=True)
+        config = _former(loaded.config, None)
+    chart = address_map.of(config.plan())
+    if as_json:
+        click.echo(json.dumps(asdict(chart), indent=2))
+        return
+    click.echo(f"Level {chart.level}. All addresses are zero-based, as on the wire.")
+    words = [(w.address, w.offset, w.name, w.value, f"0x{w.value:04X}") for w in chart.block]
+    _table("Configuration block", [("holding", "offset", "word", "value", "hex"), *words])
+    rows: list[Sequence[object]] = [("holding", "words", "name", "controller", "content")]
+    for region in chart.regions:
+        rows.append((region.address, region.words, region.name, region.controller, region.content))
+        rows += [(f.address, f.words, f"  {f.name}", "", f.content) for f in region.fields]
+    _table("Regions", rows)
+    coils = [(c.address, c.name, c.set_by or "?", c.cleared_by or "?") for c in chart.coils]
+    _table("Coils", [("coil", "name", "set by", "cleared by"), *coils])
+    if presets := [(p.address, p.name, " ".join(map(str, p.values))) for p in chart.presets]:
+        _table("Further values to set at the start", [("holding", "name", "values"), *presets])
+
+
+def _former(config: Config, name: str | None) -> Xl200Config:
+    formers = config.named("devices", Xl200Config)
+    if not formers:
+        raise click.UsageError('no device has protocol = "xl200"; for a real PLC give --features')
+    if name is None and len(formers) > 1:
+        raise click.UsageError(f"name the device: {', '.join(formers)}")
+    if name is not None and name not in formers:
+        raise click.UsageError(f"there is no xl200 device {name!r}{suggestion(name, formers)}")
+    return formers[name or next(iter(formers))]
+
+
+@xl200.command()
+@file_argument
+@click.argument("device")
+@click.option("--config-address", type=_ADDRESS, help="The wire address of the block.")
+@_dialect_options
+@_json_option
+def inspect(
+    file: Path, device: str, config_address: int | None, as_json: bool, **options: Any
+) -> None:
+    """Read the block of the PLC that is DEVICE in FILE, and report its faults.
+
+    Nothing is written. The exit status is 1 if an error is found.
+
+    \b
+    Example:
+      serial-gateway xl200 inspect plant.toml plc --config-address 100
+    """
+    config, keys = load_file(file).config, _given(options)
+    if isinstance(own := config.devices.get(device), Xl200Config):
+        keys = {key: getattr(own, key) for key in Xl200Dialect.model_fields} | keys
+        config_address = own.config_address if config_address is None else config_address
+    if config_address is None:
+        raise click.UsageError("give --config-address, as the controller is set")
+    report = run_loop(_inspect(config, device, config_address, Xl200Dialect(**keys).dialect))
+    found = report.layout
+    level, features = (found.block.level, sorted(found.features)) if found else (None, [])
+    errors = sum(finding.severity is Severity.ERROR for finding in report.findings)
+    if as_json:
+        findings = [asdict(finding) for finding in report.findings]
+        click.echo(
+            json.dumps({"level": level, "features": features, "findings": findings}, indent=2)
+        )
+    else:
+        if found:
+            click.echo(f"level {level}: {', '.join(features) or 'no features'}")
+        for finding in report.findings:
+            click.echo(f"{finding.severity}: {finding.message}")
+        click.echo(f"errors: {errors}, warnings: {len(report.findings) - errors}")
+    if errors:
+        raise click.exceptions.Exit(1)
+
+
+async def _inspect(config: Config, name: str, address: int, dialect: Dialect) -> inspection.Report:
+    caller = Caller("xl200 inspect")
+    async with device_alone(config, name) as device:
+
+        async def read(span: Span) -> list[int]:
+            return await device.read(span, caller.ticket(_SECONDS_A_READ))
+
+        return await inspection.inspect(read, address, dialect)

@@ -1,0 +1,1 @@
+"""The gateway in the place of the PLC of an AMS XL200."""

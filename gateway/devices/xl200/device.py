@@ -1,0 +1,129 @@
+"""Memory that plays the PLC. It answers at once, since the controller halts at a lost reply."""
+
+from collections.abc import Awaitable, Iterable, Sequence
+from typing import Any
+
+from gateway.config.xl200 import Xl200Config
+from gateway.devices.memory import Memory
+from gateway.devices.plant import Plant
+from gateway.devices.tag import Tag
+from gateway.devices.xl200 import controls, published, requests
+from gateway.devices.xl200.plc import Plc
+from gateway.lines.queue import Ticket
+from gateway.log import log
+from gateway.protocols.failure import Refusal
+from gateway.protocols.modbus import pdu
+from gateway.protocols.modbus.model import Code, Span, Table
+from gateway.protocols.xl200.coils import XL, Coil
+from gateway.protocols.xl200.regions import Flow
+
+#: Coils that tell a state, and are no step of a handshake.
+_STATES = (Coil.CUSTOM, Coil.MOTOR_ENCODER, Coil.FEEDING)
+
+
+def _common(first: Span, second: Span) -> Span:
+    start = max(first.start, second.start)
+    return Span(first.table, start, min(first.stop, second.stop) - start)
+
+
+class Xl200Device(Memory):
+    """Whatever comes from outside passes `store`, be it from a client, a poll or the controller."""
+
+    config: Xl200Config
+
+    def __init__(self, name: str, config: Xl200Config, plant: Plant) -> None:
+        super().__init__(name, config, plant)
+        plan = config.plan()
+        layout = self._layout = plan.layout
+        plc = self._plc = Plc(self, layout, config.watchdog_ms / 1000)
+        self._fixed = []
+        for preset in plan.presets():
+            plc.poke(preset.span, preset.words)
+            if preset.fixed:
+                self._fixed.append(preset)
+        published.publish(plc, config.output_names)
+        controls.offer(plc, config.input_names)
+        requests.offer(plc, config, plan)
+        self._coils = [coil for coil in Coil if coil < layout.function_coils.size]
+        told = [layout.spans[n] for n, r in layout.regions.items() if r.flow is Flow.WRITES]
+        #: What only the controller writes.
+        self._its_own = told + [layout.coil(c).span for c in self._coils if c.set_by == XL]
+        self._its_own += filter(None, [layout.spans.get("line_speed")])
+        #: What it reads in every scan.
+        self._its_scan = [layout.function_coils, layout.spans.get("inputs")]
+        self._asked = False
+
+        def outdate() -> None:
+            for span in told:
+                plc.mark_stale(span, True)
+
+        plc.on_loss.append(outdate)
+
+    async def close(self) -> None:
+        self._plc.close()
+
+    def request(self, request: bytes, ticket: Ticket) -> Awaitable[bytes]:
+        if not self._asked:
+            self._asked = True
+            asked, block = pdu.describe_request(request), self.config.config_address
+            log.info(
+                "first request", device=self.name, by=ticket.caller.name, asked=asked, block=block
+            )
+        return super().request(request, ticket)
+
+    def fetch(self, span: Span) -> list[int]:
+        if not self._plc.watched and span in self._its_scan:
+            self._plc.heard()
+        return super().fetch(span)
+
+    def store(self, table: Table, start: int, values: Sequence[int]) -> None:
+        span, plc = Span(table, start, len(values)), self._plc
+        self.validate(span)
+
+        def written(other: Span) -> list[int]:
+            part = _common(span, other)
+            return list(values[part.start - start : part.stop - start])
+
+        for preset in self._fixed:
+            if span.overlaps(fixed := preset.span) and written(fixed) != self.peek(
+                _common(span, fixed)
+            ):
+                reason = f"{fixed} describes the layout ({preset.name}), and cannot be changed"
+                raise Refusal(Code.ILLEGAL_DATA_ADDRESS, reason)
+        permit = self._layout.coil(Coil.SHEAR_PERMIT).span
+        if "shear" in self._layout.features and span.overlaps(permit) and any(written(permit)):
+            controls.check_shear_permit(plc)
+        if any(map(span.overlaps, self._its_own)):
+            plc.heard()
+        if any(span.overlaps(other) and any(written(other)) for other in plc.momentary):
+            plc.expect()
+        plc.poke(span, values)
+
+    def mark_stale(self, span: Span, stale: bool = True) -> None:
+        """A failed read would halt the line, so a poll that loses its source lets go instead."""
+        for other in self._plc.momentary:
+            if stale and span.overlaps(other):
+                self._plc.clear(_common(span, other))
+
+    def hold(self, span: Span, substitute: Sequence[int] | None = None) -> None:
+        if substitute:
+            self.store(span.table, span.start, substitute)
+        super().hold(span)
+
+    def tags(self) -> Iterable[Tag]:
+        return self._plc.tags
+
+    @property
+    def state(self) -> str:
+        return self._plc.state
+
+    def status(self) -> dict[str, Any]:
+        plc, layout = self._plc, self._layout
+        pending = [c.name.lower() for c in self._coils if c not in _STATES and plc.is_on(c)]
+        if "die" in layout.spans and any(self.peek(layout.cell("die", "command").span)):
+            pending.append("die_command")
+        return super().status() | {
+            "level": layout.block.level,
+            "pending": pending,
+            "watchdog_losses": plc.losses,
+        }

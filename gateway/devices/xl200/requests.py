@@ -1,0 +1,221 @@
+"""What the PLC asks of the controller, each with its handshake."""
+
+from collections import defaultdict
+from collections.abc import Awaitable, Callable, Mapping
+from dataclasses import dataclass, field
+from functools import partial
+
+from gateway.config.xl200 import Xl200Config
+from gateway.devices.tag import Quality, Tag, Value
+from gateway.devices.xl200.channel import Channel, Writes
+from gateway.devices.xl200.controls import set_point
+from gateway.devices.xl200.plc import Plc, words_for
+from gateway.devices.xl200.published import Group, is_set, points
+from gateway.devices.xl200.tags import Request
+from gateway.lines.queue import Ticket
+from gateway.protocols.failure import Failure, Outcome, Refusal
+from gateway.protocols.modbus.model import Code, Span
+from gateway.protocols.xl200.coils import Coil
+from gateway.protocols.xl200.layout import Cell
+from gateway.protocols.xl200.plan import Plan
+from gateway.protocols.xl200.structures import SEARCH_MISSES
+
+
+@dataclass(frozen=True)
+class Ask:
+    """A tag's write puts its value into a region and raises a coil."""
+
+    #: Without one, the region's `command` is the flag.
+    coil: Coil | None
+    region: str | None = None
+    #: The field that gets the value. With None there is no value, and the tag takes `true`.
+    target: str | None = ""
+    #: What the other fields get.
+    fixed: Mapping[str, Value] = field(default_factory=dict)
+    #: The feature that it needs, where its region being there is not enough.
+    feature: str | None = None
+
+
+def _command(coil: Coil | None, region: str, command: str) -> Ask:
+    target = None if command == "report" else "target"
+    return Ask(coil, region, target, {"result": "none", "command": command})
+
+
+ASKS = {
+    "error_message": Ask(Coil.ERROR_MESSAGE, "error_message"),
+    "diagnostics_message": Ask(Coil.DIAGNOSTICS_MESSAGE, "diagnostics_message"),
+    "delay_code": Ask(Coil.DELAY_CODE, "delay_code"),
+    "scrap_code": Ask(Coil.SCRAP_CODE, "scrap_code"),
+    "event": Ask(Coil.EVENT, "event"),
+    "tool_select": Ask(Coil.TOOL_SELECT, "tool_select"),
+    "velocity_pot": Ask(Coil.VELOCITY_POT, "velocity_pot"),
+    "quality_audit": Ask(Coil.QUALITY_AUDIT, "quality_audit"),
+    "setup_load": Ask(Coil.SETUP_LOAD, "setup_select", feature="setup_load"),
+    "increase_quantity.add": Ask(Coil.INCREASE_QUANTITY, "increase_quantity", "add"),
+    "increase_quantity.cancel": Ask(Coil.CANCEL_INCREASE, "increase_quantity", None),
+    "search.next": Ask(Coil.SEARCH_NEXT, "search_key"),
+    "search.previous": Ask(Coil.SEARCH_PREVIOUS, "search_key"),
+    "bus_reset": Ask(Coil.BUS_RESET, target=None, feature="bus_reset"),
+    "disable_drives": Ask(Coil.DISABLE_DRIVES, target=None, feature="disable_drives"),
+    **{f"die.{c}": _command(None, "die", c) for c in ("move_to", "move_by", "report")},
+    **{
+        f"positioning.{c}": _command(Coil.POSITIONING, "positioning", c)
+        for c in ("move_to", "report")
+    },
+}
+#: A field that has a tag of its own and goes out with each request, and its first value.
+_ARGUMENTS = {
+    "die": ("number", 1),
+    "positioning": ("axis", None),
+    "increase_quantity": ("scrap_code", 0),
+}
+
+#: Sends the writes of a request through its channel.
+_Sender = Callable[[Writes, Ticket], Awaitable[None]]
+
+
+def offer(plc: Plc, config: Xl200Config, plan: Plan) -> None:
+    layout = plc.layout
+    channels: dict[str, Channel] = defaultdict(lambda: Channel(plc))
+    arguments = {
+        region: _Argument(plc, region, *argument)
+        for region, argument in _ARGUMENTS.items()
+        if region in layout.spans
+    }
+    senders: dict[str, _Sender] = {}
+    if "item_search" in layout.features:
+        senders["search_key"] = _searcher(plc, channels["search_key"])
+    if "die_control" in layout.features:
+        senders["die"] = _die_sender(plc, channels["die"], config)
+    for name, ask in ASKS.items():
+        if ask.feature in layout.features if ask.feature else ask.region in layout.spans:
+            key = ask.region or name
+            send = senders.get(key, channels[key].send)
+            _Asker(plc, name, ask, channels[key], send, arguments.get(key))
+    for index, name in enumerate(config.settings):
+        _setting(plc, channels["settings"], name, index, plan.setting_cell(index))
+
+
+class _Argument(Tag):
+    """It reaches the registers only with a request, so it cannot change one that is under way."""
+
+    __slots__ = ("cell",)
+
+    def __init__(self, plc: Plc, region: str, name: str, value: Value | None) -> None:
+        super().__init__(f"{plc.name}.{region}.{name}", plc.name, writable=True)
+        self.cell = plc.layout.cell(region, name)
+        if value is not None:
+            self.update(value)
+        plc.add(self)
+
+    async def write(self, value: Value, ticket: Ticket) -> None:
+        self.update(self.cell.decode(words_for(self.cell, value)))
+
+    @property
+    def words(self) -> list[int]:
+        if self.sample.value is None:
+            raise Refusal(Code.ILLEGAL_DATA_VALUE, f"write {self.name} first")
+        return self.cell.encode(self.sample.value)
+
+
+class _Asker:
+    """The tag of an Ask. It shows the last value that the controller took."""
+
+    def __init__(
+        self,
+        plc: Plc,
+        name: str,
+        ask: Ask,
+        channel: Channel,
+        send: _Sender,
+        argument: _Argument | None,
+    ) -> None:
+        self._ask, self._channel, self._send, self._argument = ask, channel, send, argument
+        self._cells = plc.layout.cells(ask.region) if ask.region else {}
+        self._flag = self._cells["command"] if ask.coil is None else plc.layout.coil(ask.coil)
+        self._cell = plc.layout.coil(0) if ask.target is None else self._cells[ask.target]
+        self._taken: Value = 0
+        self._tag = Request(plc, name, lambda: self._taken, self._write, self._cell.field.units)
+        channel.use(self._flag.span)
+        plc.on_loss.append(partial(self._tag.degrade, Quality.STALE))
+
+    async def _write(self, value: Value, ticket: Ticket) -> None:
+        ask, words, last = self._ask, words_for(self._cell, value), self._tag.sample
+        value = self._cell.decode(words)
+        if ask.target is None and not value:
+            raise Refusal(Code.ILLEGAL_DATA_VALUE, "it takes only true")
+        same = (last.value, last.quality) == (value, Quality.GOOD) and self._channel.idle
+        if same and ask.coil is Coil.VELOCITY_POT:
+            return  # each change costs the controller time while it runs
+        writes = [] if ask.target is None else [(self._cell.span, words)]
+        if self._argument:
+            writes.append((self._argument.cell.span, self._argument.words))
+        writes += [(self._cells[n].span, self._cells[n].encode(v)) for n, v in ask.fixed.items()]
+        if ask.coil is not None:
+            writes.append((self._flag.span, [1]))
+        try:
+            await self._send(writes, ticket)
+        except Failure:
+            self._tag.degrade(Quality.STALE)
+            raise
+        self._taken = value
+        self._tag.refresh()
+
+
+def _searcher(plc: Plc, channel: Channel) -> _Sender:
+    layout, group = plc.layout, Group(plc, settled=lambda: False)
+    regions = [name for name in ("search", "search.user1", "search.user2") if name in layout.spans]
+    for region in regions:
+        group.add_region(region)
+    found = layout.cell("search", "id")
+    group.add("search.result", found.span, lambda: SEARCH_MISSES.get(int(plc.get(found)), "found"))
+    # After a miss the controller need not write the texts, which would still be the last item's.
+    blanks = [(layout.spans[name], [0] * layout.spans[name].size) for name in regions]
+
+    async def send(writes: Writes, ticket: Ticket) -> None:
+        await channel.send([*blanks, *writes], ticket)
+        group.commit()
+
+    return send
+
+
+def _die_sender(plc: Plc, channel: Channel, config: Xl200Config) -> _Sender:
+    def point(region: str, number: int | None) -> tuple[Span, int] | None:
+        return points(plc, region, {})[number - 1][1:] if number else None
+
+    remote, confirmed = point("inputs", config.die_input), point("outputs", config.die_output)
+
+    async def send(writes: Writes, ticket: Ticket) -> None:
+        raised = None if remote is None or is_set(plc, *remote) else remote
+        if raised:
+            set_point(plc, *raised, True)
+        try:
+            if confirmed and not await plc.until(partial(is_set, plc, *confirmed), ticket.deadline):
+                raise Failure(Outcome.TIMEOUT, "the controller did not go under remote control")
+            await channel.send(writes, ticket)
+        except BaseException:
+            if raised:
+                set_point(plc, *raised, False)
+            raise
+
+    return send
+
+
+def _setting(plc: Plc, channel: Channel, name: str, index: int, cell: Cell) -> None:
+    layout = plc.layout
+    edited, updated = (layout.coil(index, among).span for among in layout.setting_coils)
+    flag = layout.coil(Coil.SETTINGS_UPDATE).span
+
+    async def write(value: Value, ticket: Ticket) -> None:
+        words = words_for(cell, value)
+        if plc.watched and plc.state != "online":
+            plc.poke(cell.span, words)  # the controller reads it when it connects
+        else:
+            writes = [(cell.span, words), (updated, [1]), (flag, [1])]
+            await channel.send(writes, ticket, restore=True)
+
+    tag = Request(plc, f"setting.{name}", partial(plc.get, cell), write)
+    tag.refresh()
+    plc.watch(cell.span, tag.refresh)
+    plc.watch(edited, lambda _: plc.clear(edited))
+    channel.use(flag)

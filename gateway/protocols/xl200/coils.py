@@ -1,0 +1,65 @@
+"""The function coils, by which each side tells the other that it has something."""
+
+from enum import IntEnum
+from typing import Self
+
+XL, PLC = "controller", "PLC"
+#: How many the controller polls, from a level on.
+_COUNTS = {100: 3, 101: 7, 102: 8, 103: 9, 105: 16, 114: 32, 128: 33, 129: 34, 130: 36}
+
+
+def coil_count(level: int) -> int:
+    return max((count for since, count in _COUNTS.items() if since <= level), default=0)
+
+
+class Coil(IntEnum):
+    """The value is the index. `symbol` is the maker's name for it."""
+
+    symbol: str
+    set_by: str | None
+    cleared_by: str | None
+
+    def __new__(cls, index: int, symbol: str, set_by: str | None, cleared_by: str | None) -> Self:
+        coil = int.__new__(cls, index)
+        coil._value_, coil.symbol, coil.set_by, coil.cleared_by = index, symbol, set_by, cleared_by
+        return coil
+
+    WATCHDOG = 0, "FUNC_0_STROBE_WATCHDOG_COIL", XL, PLC
+    ERROR_MESSAGE = 1, "FUNC_0_PLC_ERROR_MSG", PLC, XL
+    DIAGNOSTICS_MESSAGE = 2, "FUNC_0_PLC_DIAGNOSTICS_MSG", PLC, XL
+    DELAY_CODE = 3, "FUNC_1_PLC_DELAY_CODE", PLC, XL
+    SCRAP_CODE = 4, "FUNC_1_PLC_SCRAP_CODE", PLC, XL
+    SENDING_CURRENT = 5, "FUNC_1_SENDING_CURRENT_ORDER_ITEM_INFO", XL, XL
+    SENDING_NEXT = 6, "FUNC_1_SENDING_NEXT_ORDER_ITEM_INFO", XL, XL
+    JOG = 7, "FUNC_2_JOG_AXIS_BITS_CHANGED", PLC, XL
+    EVENT = 8, "FUNC_3_PLC_EVENT_NOTIFICATION", PLC, XL
+    PRODUCT_CHANGE = 9, "FUNC_5_PCODE_AXIS_CHANGE_EVENT", XL, PLC
+    MATERIAL_CHANGE = 10, "FUNC_5_MATERIAL_AXIS_CHANGE_EVENT", XL, PLC
+    CUSTOM = 11, "FUNC_5_RESERVED_12", None, None
+    TOOL_SELECT = 12, "FUNC_5_TOOL_SELECT_CHANGED", PLC, XL
+    BAR_END = 13, "FUNC_5_TEST_FOR_BAR_END", XL, PLC
+    VELOCITY_POT = 14, "FUNC_5_REMOTE_RUN_VEL_POT_CHANGE", PLC, XL
+    PRESS_SPEED_REQUEST = 15, "FUNC_5_REQUEST_PRESS_SPEED_CHANGE", PLC, PLC
+    PRESS_SPEED_READY = 16, "FUNC_14_OK_TO_CHANGE_PRESS_SPEED", XL, XL
+    PRESS_SPEED_REACHED = 17, "FUNC_14_NEW_PRESS_SPEED_REACHED", PLC, PLC
+    MOTOR_ENCODER = 18, "FUNC_14_SELECT_MOTOR_ENCODER", PLC, PLC
+    FEEDING = 19, "FUNC_14_MATERIAL_FEED_MOTION", XL, XL
+    POSITIONING = 20, "FUNC_14_MULTI_AXIS_POSITION_FUNC_REQUEST", PLC, XL
+    INCREASE_QUANTITY = 21, "FUNC_18_INCREASE_QUANTITY_REQUEST", PLC, XL
+    CANCEL_INCREASE = 22, "FUNC_18_INCREASE_QUANTITY_CANCEL", PLC, XL
+    SEARCH_NEXT = 23, "FUNC_19_ITEM_NEXT_REQUEST", PLC, XL
+    SEARCH_PREVIOUS = 24, "FUNC_19_ITEM_PREVIOUS_REQUEST", PLC, XL
+    SETTINGS_UPDATE = 25, "FUNC_120_PLC_PARAMETER_UPDATE", PLC, XL
+    SHEAR_REQUEST = 26, "FUNC_122_XL_REQUEST_SHEAR", XL, XL
+    SHEAR_PERMIT = 27, "FUNC_122_PLC_OKS_SHEAR", PLC, XL
+    SHEAR_ACTIVE = 28, "FUNC_122_XL_SHEAR_ACTIVE", XL, XL
+    SHEAR_SEEN = 29, "FUNC_122_PLC_SEES_SHEAR", PLC, XL
+    QUALITY_AUDIT = 30, "FUNC_124_QA_TRIGGER_REQUEST", PLC, XL
+    SETUP_LOAD = 31, "FUNC_125_REQUEST_SETUP_CONFIGURATION_SELECT", PLC, XL
+    SENDING_BUNDLE = 32, "FUNC_128_BUNDLE_CHANGE_EVENT", XL, XL
+    SENDING_COIL_NUMBER = 33, "FUNC_129_SENDING_CURRENT_COIL_INFO", XL, XL
+    BUS_RESET = 34, "FUNC_130_REQUEST_FIELD_BUS_RESET", PLC, XL
+    DISABLE_DRIVES = 35, "FUNC_130_REQUEST_DISABLE_ALL_AXES", PLC, XL
+
+
+SHEAR_COILS = (Coil.SHEAR_REQUEST, Coil.SHEAR_PERMIT, Coil.SHEAR_ACTIVE, Coil.SHEAR_SEEN)

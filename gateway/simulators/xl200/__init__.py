@@ -1,0 +1,1 @@
+"""A simulated AMS XL200, which is the Modbus master of its PLC."""
