@@ -1,0 +1,244 @@
+"""`slosyn backup`, `slosyn restore` and `slosyn send`."""
+
+import contextlib
+import functools
+import os
+import tempfile
+from collections.abc import AsyncIterator, Callable, Iterator
+from dataclasses import dataclass
+from datetime import datetime
+from pathlib import Path
+from typing import Any
+
+import click
+import rich.console
+import rich.progress
+from click.core import ParameterSource
+
+from gateway.cli.common import load_file, load_options, run_loop
+from gateway.cli.direct import device_alone
+from gateway.config import text as text_files
+from gateway.config.root import Config
+from gateway.devices.slosyn.console import CHARACTERS, Console
+from gateway.devices.slosyn.device import SlosynDevice
+from gateway.devices.slosyn.transfer import Progress, Transfer
+from gateway.lines.queue import Caller
+from gateway.protocols.slosyn import backup as backups
+from gateway.protocols.slosyn import script as scripts
+from gateway.protocols.slosyn.backup import Backup
+from gateway.protocols.slosyn.codes import Effect
+
+_SEND_PATIENCE = 600.0  # a whole listing at 300 baud
+_LINE_KEYS, _DEVICE_KEYS = ("baud", "format", "timeout_ms", "echo"), ("station", "allow_motion")
+_OPTIONS = (
+    click.argument("source"),
+    click.option("--device", help="SOURCE is a configuration file, and this a device in it."),
+    click.option("--station", type=click.IntRange(1, 99), default=1, help="The unit's ID."),
+    click.option("--baud", default=9600, help="The line's rate."),
+    click.option("--format", default="8N2", help="Bits, parity, stop bits."),
+    click.option("--timeout-ms", default=500.0, help="Time for a reply."),
+    click.option("--echo", is_flag=True, help="The line sends back what it hears."),
+)
+_allow_motion = click.option(
+    "--allow-motion", is_flag=True, help="As allow_motion = true does in a configuration."
+)
+
+
+@dataclass
+class _Target:
+    config: Config
+    name: str
+
+    @classmethod
+    def of(cls, source: str, device: str | None, keys: dict[str, Any]) -> "_Target":
+        if device is not None:
+            for key in keys:
+                if click.get_current_context().get_parameter_source(key) != ParameterSource.DEFAULT:
+                    option = f"--{key.replace('_', '-')}"
+                    raise click.UsageError(f"with --device the file decides, so leave out {option}")
+            return cls(load_file(Path(source)).config, device)
+        if Path(source).is_file():
+            raise click.UsageError(f"{source} is no port; for a configuration, add --device NAME")
+        name = f"unit-{keys['station']:02}"
+        line = {"port": source} | {key: keys[key] for key in _LINE_KEYS}
+        unit = {"protocol": "slosyn", "line": "chain"}
+        unit |= {key: keys[key] for key in _DEVICE_KEYS if key in keys}
+        return cls(load_options({"lines": {"chain": line}, "devices": {name: unit}}).config, name)
+
+    @contextlib.asynccontextmanager
+    async def open(self) -> AsyncIterator[SlosynDevice]:
+        async with device_alone(self.config, self.name) as device:
+            if not isinstance(device, SlosynDevice):
+                raise click.UsageError(f"{self.name} is no slosyn device")
+            yield device
+
+
+def _with_target(command: Callable[..., None]) -> Callable[..., None]:
+    """Adds SOURCE and its options, and gives the command a `target` in their place."""
+
+    @functools.wraps(command)
+    def call(source: str, device: str | None, **options: Any) -> None:
+        keys = {key: options.pop(key) for key in _LINE_KEYS + _DEVICE_KEYS if key in options}
+        command(_Target.of(source, device, keys), **options)
+
+    for option in reversed(_OPTIONS):
+        option(call)
+    return call
+
+
+@contextlib.contextmanager
+def _progress_bars() -> Iterator[Progress]:
+    console = rich.console.Console(stderr=True)
+    with rich.progress.Progress(console=console, disable=not console.is_terminal) as bars:
+        yield lambda stage, total: functools.partial(
+            bars.advance, bars.add_task(stage, total=total)
+        )
+
+
+def _contents(backup: Backup) -> str:
+    return f"{len(backup.settings)} parameters and {len(backup.program)} program lines"
+
+
+@contextlib.contextmanager
+def _replacing(path: Path) -> Iterator[Callable[[Backup, SlosynDevice], None]]:
+    """Yields what saves a backup. A folder that takes none shows now, and an old file is safe."""
+    draft = path.with_name(f".{path.name}.{os.getpid()}")
+
+    def save(backup: Backup, device: SlosynDevice) -> None:
+        remark = f"Station {device.config.station}, {datetime.now():%Y-%m-%d %H:%M}"
+        with draft.open("w", encoding="ascii") as stream:
+            stream.write(backups.dumps(backup, remark))
+            stream.flush()
+            os.fsync(stream.fileno())
+        draft.replace(path)
+
+    try:
+        draft.touch()
+        yield save
+    except OSError as error:
+        raise click.ClickException(f"cannot write {path}: {error.strerror}") from None
+    finally:
+        with contextlib.suppress(OSError):
+            draft.unlink()
+
+
+@click.group(context_settings={"show_default": True})
+def slosyn() -> None:
+    """Work with a SLO-SYN SS2000I while no gateway has its port.
+
+    SOURCE is a serial port, tcp://HOST:PORT or rfc2217://HOST:PORT; or, with --device, a
+    configuration file.
+    """
+
+
+@slosyn.command()
+@_with_target
+@click.argument("path", metavar="BACKUP", type=click.Path(dir_okay=False, path_type=Path))
+@click.option("--overwrite", is_flag=True, help="Replace BACKUP if it exists.")
+def backup(target: _Target, path: Path, overwrite: bool) -> None:
+    """Save the unit's parameters and program in the text file BACKUP.
+
+    \b
+    Example:
+      serial-gateway slosyn backup /dev/ttyUSB0 feeder.txt --station 11
+    """
+    if path.exists() and not (overwrite and path.is_file()):
+        raise click.UsageError(f"{path} exists; --overwrite replaces a regular file")
+
+    async def work() -> Backup:
+        async with target.open() as device:
+            with _replacing(path) as save, _progress_bars() as progress:
+                found = await Transfer(device.link, device.storage, progress).backup()
+                save(found, device)
+                return found
+
+    click.echo(f"Saved {_contents(run_loop(work()))} in {path}")
+
+
+def _read_backup(path: Path) -> Backup:
+    try:
+        data = text_files.read_bytes(path)
+        return backups.loads(text_files.decode_unicode(data) or data.decode("latin-1"))
+    except ValueError as error:
+        for mistake in str(error).split("\n"):
+            click.echo(f"{path}: {_printable(mistake)}", err=True)
+        raise click.exceptions.Exit(2) from None
+
+
+@slosyn.command()
+@_with_target
+@click.argument("path", metavar="BACKUP", type=click.Path(path_type=Path))
+@_allow_motion
+@click.option("--check", is_flag=True, help="Only check BACKUP, and open no port.")
+def restore(target: _Target, path: Path, check: bool) -> None:
+    """Give the unit the parameters and the program in BACKUP, and verify them.
+
+    \b
+    Example:
+      serial-gateway slosyn restore plant.toml feeder.txt --device feeder
+    """
+    wanted = _read_backup(path)
+    if check:
+        click.echo(f"{path} is valid: {_contents(wanted)}")
+        return
+    copies: list[Path] = []
+
+    def keep(device: SlosynDevice, old: Backup) -> None:
+        copy = Path(tempfile.mkdtemp(prefix="slosyn-"), "before-restore.txt")
+        with _replacing(copy) as save:
+            save(old, device)
+        copies.append(copy)
+
+    async def work() -> None:
+        async with target.open() as device:
+            with _progress_bars() as progress:
+                transfer = Transfer(device.link, device.storage, progress)
+                await transfer.restore(wanted, functools.partial(keep, device))
+
+    try:
+        run_loop(work())
+    except BaseException:
+        for copy in copies:
+            warning = "The unit may hold part of the program: do not start it, and restore again."
+            click.echo(f"{warning}\nWhat it held before is in {copy}", err=True)
+        raise
+    for copy in copies:
+        copy.unlink()
+        copy.parent.rmdir()
+    click.echo(f"Restored and verified {_contents(wanted)}")
+
+
+def _printable(text: str) -> str:
+    return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
+
+
+@slosyn.command()
+@_with_target
+@click.argument("command")
+@_allow_motion
+@click.option("--overwrite", is_flag=True, help="Allow erasing or changing the stored program.")
+def send(target: _Target, command: str, overwrite: bool) -> None:
+    """Check COMMAND, send it to the unit, and print the reply.
+
+    \b
+    Examples:
+      serial-gateway slosyn send /dev/ttyUSB0 '!H17' --station 11
+      serial-gateway slosyn send /dev/ttyUSB0 '$' --station 11
+    """
+    try:
+        script = None if command.strip() in CHARACTERS else scripts.parse(command)
+    except ValueError as error:
+        raise click.BadParameter(str(error), param_hint="COMMAND") from None
+    if script and Effect.ERASES in script.effects and not overwrite:
+        raise click.UsageError("this can erase or replace what the unit stores; add --overwrite")
+
+    async def work() -> list[str]:
+        async with target.open() as device:
+            console = Console(device.link, device.storage, device.motion)
+            ticket = Caller("send").ticket(_SEND_PATIENCE)
+            if script:
+                return await console.send(script, ticket)
+            return await console.send_character(command.strip(), ticket)
+
+    for line in run_loop(work()):
+        click.echo(_printable(line))

@@ -1,0 +1,1 @@
+"""The driver of the SLO-SYN SS2000I."""
