@@ -25,7 +25,7 @@ _LARGEST = 32_000_000  # bytes of a reply
 _FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 
 
-class GatewayError(click.ClickException):
+class RequestError(click.ClickException):
     """`outcome` and `code` are set where a request to a device failed."""
 
     def __init__(self, message: str, outcome: str | None = None, code: int | None = None) -> None:
@@ -53,9 +53,9 @@ class Client:
         token = _token(token_file)
         self._headers = {"Authorization": b"Bearer " + token} if token else {}
 
-    def get(self, path: str, **query: object) -> dict[str, Any]:
-        with self._request("GET", f"{path}?{urlencode(query)}" if query else path) as response:
-            return self._object(response.read(_LARGEST))
+    def status(self) -> dict[str, Any]:
+        with self._request("GET", "/api/status") as response:
+            return self._object(response.read(_LARGEST), "lines", "devices")
 
     def post(self, path: str, body: dict[str, Any]) -> dict[str, Any]:
         with self._request("POST", path, json.dumps(body).encode()) as response:
@@ -70,7 +70,7 @@ class Client:
             while (line := response.readline(_LARGEST)).endswith(b"\n"):
                 if line.strip():
                     yield self._object(line)
-        raise GatewayError(f"the gateway at {self.endpoint} has closed the connection")
+        raise RequestError(f"the gateway at {self.endpoint} has closed the connection")
 
     def _connect(self) -> http.client.HTTPConnection:
         connection = (
@@ -81,10 +81,11 @@ class Client:
         try:
             connection.connect()
         except ssl.SSLError as error:
-            raise GatewayError(f"TLS with {self.endpoint} failed: {error}; see --ca-file") from None
+            raise RequestError(f"TLS with {self.endpoint} failed: {error}; see --ca-file") from None
         except (OSError, UnicodeError) as error:
-            raise GatewayError(
-                f"no gateway answers at {self.endpoint} ({getattr(error, 'strerror', 0) or error}); "
+            cause = getattr(error, "strerror", None) or error
+            raise RequestError(
+                f"no gateway answers at {self.endpoint} ({cause}); "
                 "it must be running and have a [web] table, whose address --gateway takes"
             ) from None
         connection.sock.settimeout(_REPLY_SECONDS)
@@ -104,23 +105,21 @@ class Client:
                     yield response
             except (OSError, http.client.HTTPException) as error:
                 message = f"no complete reply from {self.endpoint} ({error})"
-                raise GatewayError(message, outcome="unconfirmed") from None
+                raise RequestError(message, outcome="unconfirmed") from None
 
-    def _object(self, data: bytes) -> dict[str, Any]:
+    def _object(self, data: bytes, *keys: str) -> dict[str, Any]:
         with contextlib.suppress(ValueError):
-            if isinstance(value := json.loads(data), dict):
+            if isinstance(value := json.loads(data), dict) and value.keys() >= {*keys}:
                 return value
-        raise GatewayError(f"what answers at {self.endpoint} is not a gateway's [web] server")
+        raise RequestError(f"what answers at {self.endpoint} is not a gateway's [web] server")
 
     def _refusal(self, response: http.client.HTTPResponse) -> click.ClickException:
-        body = self._object(response.read(_LARGEST))
-        message = str(body.get("error", response.reason))
+        message = str((body := self._object(response.read(_LARGEST), "error"))["error"])
         if response.status == http.HTTPStatus.UNAUTHORIZED:
             message += f"; give --token-file, or set {TOKEN_VARIABLE}"
-        error = GatewayError(message, body.get("outcome"), body.get("code"))
         if response.status in (http.HTTPStatus.BAD_REQUEST, http.HTTPStatus.NOT_FOUND):
-            error.exit_code = 2
-        return error
+            return click.UsageError(printable(message))
+        return RequestError(message, body.get("outcome"), body.get("code"))
 
 
 def _token(file: Path | None) -> bytes:

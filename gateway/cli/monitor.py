@@ -1,9 +1,7 @@
 """`monitor`"""
 
 import contextlib
-import signal
 from collections.abc import Callable
-from datetime import datetime
 from typing import Any
 
 import click
@@ -11,8 +9,8 @@ import click
 from gateway import log
 from gateway.cli.client import GATEWAY_PARAMETERS, Client, gateway_options
 from gateway.cli.common import load_options, run_loop
-from gateway.cli.options import refuse_given
-from gateway.cli.output import json_option, print_json
+from gateway.cli.options import end_on_sigterm, refuse_given, spelled
+from gateway.cli.output import clock, json_option, print_json
 from gateway.diagnosis.meaning import describe, printable
 from gateway.diagnosis.passive import listen
 from gateway.diagnosis.pcap import PcapWriter
@@ -63,7 +61,6 @@ class _Screen:
             click.echo(f"{count} frames were dropped: this output did not keep up", err=True)
 
     def _as_text(self, frame: Frame, meaning: str) -> str:
-        time = datetime.fromtimestamp(frame.time).time().isoformat("milliseconds")
         place = printable(f"{frame.line} {frame.device}")
         self._width = max(self._width, len(place))
         shown = frame.data if self._full else frame.data[:_SHOWN_BYTES]
@@ -73,7 +70,7 @@ class _Screen:
         way = f"{'tx' if frame.sent else 'rx'} {'>' if frame.is_request else '<'}"
         colour = "red" if frame.note else "cyan" if frame.is_request else "green"
         words = click.style(f"{printable(meaning):<32}", fg=colour)
-        return f"{time}  {place:<{self._width}}  {way} {words}  {data}"
+        return f"{clock(frame.time)}  {place:<{self._width}}  {way} {words}  {data}"
 
 
 def _as_json(frame: Frame, meaning: str) -> dict[str, Any]:
@@ -147,7 +144,7 @@ def monitor(
         refuse_given([*GATEWAY_PARAMETERS, "lines"], "does not go with --port")
         if not all(device.isdecimal() for device in devices):
             raise click.BadParameter("with --port it is a station number", param_hint="--device")
-    signal.signal(signal.SIGTERM, lambda *_: signal.raise_signal(signal.SIGINT))
+    end_on_sigterm()
     screen = _Screen(as_json, full, count, pcap)
     try:
         with contextlib.suppress(KeyboardInterrupt, _Enough):
@@ -168,7 +165,12 @@ def _watch_gateway(
     def ready() -> None:
         screen.begin(f"Watching the gateway at {client.endpoint}")
 
-    for item in client.stream("/api/frames", ready, line=lines, device=devices):
+    known = client.status()
+    filters = {
+        what: [spelled(name, known[f"{what}s"], what) for name in names]
+        for what, names in (("line", lines), ("device", devices))
+    }
+    for item in client.stream("/api/frames", ready, **filters):
         if "dropped" in item:
             screen.dropped(item["dropped"])
         else:

@@ -1,9 +1,12 @@
-"""Options for commands that open a port themselves, and the check of options that do not mix."""
+"""What the commissioning commands share in taking their options, and in ending."""
 
+import signal
 from collections.abc import Collection
 
 import click
 from click.core import ParameterSource
+
+from gateway.config.base import suggestion
 
 rs485_option = click.option(
     "--rs485",
@@ -21,3 +24,17 @@ def refuse_given(names: Collection[str], reason: str) -> None:
         source = context.get_parameter_source(parameter.name or "")
         if parameter.name in names and source is ParameterSource.COMMANDLINE:
             raise click.UsageError(f"{parameter.opts[0]} {reason}")
+
+
+def end_on_sigterm() -> None:
+    """Make `kill` and `timeout` end the command as Ctrl-C does."""
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
+    signal.signal(signal.SIGTERM, lambda *_: signal.raise_signal(signal.SIGINT))
+
+
+def spelled(name: str, known: Collection[str], what: str) -> str:
+    """The name as it is known, in whatever letter case it was given."""
+    alike = [name] if name in known else [e for e in known if e.casefold() == name.casefold()]
+    if len(alike) != 1:
+        raise click.UsageError(f"there is no {what} {name!r}{suggestion(name, known)}")
+    return alike[0]

@@ -3,6 +3,7 @@
 import json
 import sys
 from collections.abc import Iterable, Sequence
+from datetime import datetime
 from typing import Any
 
 import click
@@ -15,6 +16,11 @@ _UNLIMITED = 100_000  # columns of output that goes to no terminal
 
 def print_json(value: Any, indent: int | None = None) -> None:
     click.echo(json.dumps(value, indent=indent, allow_nan=False))
+
+
+def clock(time: float) -> str:
+    """The local time of day."""
+    return datetime.fromtimestamp(time).time().isoformat("milliseconds")
 
 
 def cell(value: object) -> str:

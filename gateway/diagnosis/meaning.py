@@ -13,7 +13,13 @@ from gateway.protocols.modbus.framing import FRAMINGS
 
 LONGEST = 300  # characters
 #: The module in `gateway.protocols` that has a protocol's `describe`.
-_CODECS: dict[str, str] = {}
+_CODECS = {
+    "xgt-cnet": "xgt.cnet",
+    "xgt-fenet": "xgt.fenet",
+    "ls-bus": "lsbus",
+    "slosyn": "slosyn.describe",
+    "frames": "frames.notation",
+}
 _TEXT = frozenset(range(0x20, 0x7F)) | frozenset(b"\x02\x03\x04\x05\x06\t\n\r\x11\x13\x15")
 
 

@@ -55,7 +55,7 @@ def _usb(hardware: Path) -> Usb | None:
 
 
 def _driver(hardware: Path) -> str | None:
-    """Since Linux 6.5 a UART hangs below two nodes of the serial core, whose drivers say nothing."""
+    """On recent kernels a UART hangs below two nodes whose drivers say nothing."""
     links = (folder / "driver" for folder in (hardware, *hardware.parents))
     names = (link.resolve().name for link in links if link.is_symlink())
     return next((name for name in names if name not in ("port", "ctrl")), None)

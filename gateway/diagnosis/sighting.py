@@ -13,7 +13,7 @@ _RTU = re.compile(rb"(?=[\x00-\xf7]%s)" % _FUNCTION)
 _TCP = re.compile(rb"(?=..\x00\x00\x00[\x02-\xfe].%s)" % _FUNCTION, re.DOTALL)
 _ASCII = re.compile(rb":((?:[0-9A-Fa-f]{2}){3,255})\r?\n")
 _HEX = rb"[0-9A-Fa-f]"
-_LS_BUS = re.compile(rb"[\x05\x06\x15](%s{2}[RWXY][0-9A-Z]*)(%s{2})\x04" % (_HEX, _HEX))
+_LS_BUS = re.compile(rb"[\x05\x06\x15](%s{2}[RWXYrwxy][0-9A-Z]*)(%s{2})\x04" % (_HEX, _HEX))
 _CNET = re.compile(
     rb"[\x05\x06\x15]%s{2}(?:[RWXY][ -~]{2,}[\x03\x04]|[rwxy][ -~]{2,}[\x03\x04](%s{2}))"
     % (_HEX, _HEX)

@@ -1,0 +1,277 @@
+"""`read` and `write`."""
+
+import contextlib
+import re
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import click
+
+from gateway.cli.client import GATEWAY_PARAMETERS, Client, RequestError, gateway_options
+from gateway.cli.common import load_file, load_options
+from gateway.cli.options import end_on_sigterm, refuse_given, rs485_option
+from gateway.cli.output import cell, clock, json_option, print_json
+from gateway.cli.readings import AddressReading, Reading, TagReading
+from gateway.cli.sources import Direct, Source, ThroughGateway
+from gateway.cli.typed import Layout, parse_value
+from gateway.config.addresses import Address, parse_address
+from gateway.config.root import Config
+from gateway.diagnosis.probes import PROBES
+from gateway.protocols.values import Type
+from gateway.protocols.xgt.names import Size
+
+MOST_WORDS = 2000
+_PROTOCOLS = [*PROBES, "modbus-tcp", "xgt-fenet"]
+_LINE_KEYS = "baud", "format", "timeout_ms", "echo", "rs485"
+_DEVICE_KEYS = "protocol", "station", "bits"
+_LAYOUT_KEYS = "type", "order", "length", "encoding"
+_ON_PORT = "device"  # what the device on --port is called
+_IN_DOUBT = "timeout", "bad_checksum", "bad_reply", "unconfirmed"
+_DOUBT = "The write may or may not have been carried out. It was not repeated."
+
+
+def _options(command: Callable[..., None]) -> Callable[..., None]:
+    """Those that both commands have."""
+    options: list[Callable[[Callable[..., None]], Callable[..., None]]] = [
+        click.option("--type", help=f"For an address: {', '.join(Type)}."),
+        click.option("--order", help="abcd, cdab, badc or dcba.  [default: abcd; on a PLC cdab]"),
+        click.option("--length", type=int, help="The bytes of a string."),
+        click.option("--encoding", help="The character set of a string.  [default: utf-8]"),
+        json_option,
+        gateway_options,
+        click.option(
+            "--file",
+            type=click.Path(path_type=Path),
+            help="With no gateway running: open the port that this configuration names.",
+        ),
+        click.option("--port", metavar="PORT", help="With no gateway running: open this port."),
+        click.option(
+            "--protocol",
+            type=click.Choice(_PROTOCOLS, case_sensitive=False),
+            metavar="NAME",
+            default="modbus-rtu",
+            help=f"{', '.join(_PROTOCOLS)}.  [default: modbus-rtu]",
+        ),
+        click.option("--station", type=int, help="Its address on the line.  [default: 1]"),
+        click.option("--baud", type=int, help="By default the protocol's usual rate."),
+        click.option("--format", help="Such as 8N1. By default the protocol's usual one."),
+        click.option("--timeout-ms", default=500.0, show_default=True, help="Time for a reply."),
+        click.option("--echo", is_flag=True, help="The adapter hears what it sends."),
+        rs485_option,
+        click.option(
+            "--bits",
+            type=click.Choice(["word-hex", "linear"], case_sensitive=False),
+            help="How a PLC numbers the bits in %MX10.",
+        ),
+    ]
+    for option in reversed(options):
+        command = option(command)
+    return command
+
+
+@dataclass(frozen=True)
+class _Target:
+    source: Source
+    name: str
+    #: None for a tag.
+    address: Address | None
+
+
+def _config_of_port(port: str, options: dict[str, Any]) -> Config:
+    def given(keys: tuple[str, ...]) -> dict[str, Any]:
+        return {key: options[key] for key in keys if options[key] is not None}
+
+    probe = PROBES.get(options["protocol"])
+    line = {"port": port, **(probe.usual._asdict() if probe else {}), **given(_LINE_KEYS)}
+    device = {"line": "port", "station": 1, **given(_DEVICE_KEYS)}
+    return load_options({"lines": {"port": line}, "devices": {_ON_PORT: device}}).config
+
+
+def _address(target: str, on_port: bool) -> Address | None:
+    try:
+        if on_port:
+            is_tag = re.fullmatch(r"[^\W\d][\w.]*", target)
+            return None if is_tag else parse_address(target, _ON_PORT)
+        return parse_address(target) if re.search(r":|^%|^\d+$", target) else None
+    except ValueError as error:
+        raise click.BadParameter(str(error), param_hint="TARGET") from None
+
+
+@contextlib.contextmanager
+def _reach(target: str, options: dict[str, Any]) -> Iterator[_Target]:
+    port, file = options["port"], options["file"]
+    if port is None:
+        refuse_given(_LINE_KEYS + _DEVICE_KEYS, "needs --port")
+    else:
+        refuse_given([*GATEWAY_PARAMETERS, "file"], "does not go with --port")
+    if file:
+        refuse_given(GATEWAY_PARAMETERS, "does not go with --file")
+    address = _address(target, on_port=port is not None)
+    with contextlib.ExitStack() as stack:
+        if port is not None:
+            source: Source = Direct(_config_of_port(port, options), stack)
+            target = f"{_ON_PORT}.{target}"
+        elif file:
+            source = Direct(load_file(file).config, stack)
+        else:
+            connect: Callable[[], Client] = options["connect"]
+            source = ThroughGateway(connect())
+        try:
+            yield _Target(source, target, address)
+        except RequestError as error:
+            if options["as_json"]:
+                print_json(_error_json(error))
+            raise
+
+
+def _error_json(error: RequestError) -> dict[str, Any]:
+    return {"error": error.message, "outcome": error.outcome, "code": error.code}
+
+
+def _layout(source: Source, address: Address, options: dict[str, Any]) -> Layout:
+    return Layout.of(address, source.kind_of, **{key: options[key] for key in _LAYOUT_KEYS})
+
+
+def _check_size(words: int) -> None:
+    if words > MOST_WORDS:
+        raise click.UsageError(f"that is {words} words or bits, and the most is {MOST_WORDS}")
+
+
+@click.command()
+@click.argument("target")
+@click.option("--count", type=click.IntRange(1), default=1, help="How many values.  [default: 1]")
+@click.option("--watch", is_flag=True, help="Read again and again, one line each time.")
+@click.option(
+    "--every-ms",
+    type=click.IntRange(1, 86_400_000),
+    default=1000,
+    show_default=True,
+    help="The rate of --watch.",
+)
+@_options
+def read(target: str, count: int, watch: bool, every_ms: int, **options: Any) -> None:
+    """Read an address or a tag.
+
+    It goes through the running gateway, unless --file or --port is given. With --port the address
+    has no device before it. Without --type, words are shown in all the usual types and orders.
+
+    \b
+    Examples:
+      serial-gateway read meter:holding:0 --count 4
+      serial-gateway read meter:40005 --type f32 --order cdab
+      serial-gateway read speed --watch
+      serial-gateway read xgb:%DW100 --file plant.toml
+      serial-gateway read holding:0 --port /dev/ttyUSB0 --baud 9600 --station 7
+    """
+    if not watch:
+        refuse_given(["every_ms"], "needs --watch")
+    with _reach(target, options) as reached:
+        take = _reader(reached, count, options)
+        if watch:
+            end_on_sigterm()
+            with contextlib.suppress(KeyboardInterrupt):
+                _watch(take, reached.source, every_ms / 1000, options["as_json"])
+            return
+        reading = take()
+    if options["as_json"]:
+        print_json(reading.as_json())
+    else:
+        reading.show()
+    if not reading.good:
+        raise click.exceptions.Exit(1)
+
+
+def _reader(target: _Target, count: int, options: dict[str, Any]) -> Callable[[], Reading]:
+    source, address = target.source, target.address
+    if address is None:
+        refuse_given([*_LAYOUT_KEYS, "count"], "is for an address; a tag has its own type")
+        return lambda: TagReading(target.name, *source.read_tag(target.name))
+    layout = _layout(source, address, options)
+    _check_size(words := count * layout.words)
+    raw = address.size is Size.W and not (options["type"] or options["order"])
+    return lambda: AddressReading(layout, source.read(layout.address, words), raw)
+
+
+def _watch(take: Callable[[], Reading], source: Source, period: float, as_json: bool) -> None:
+    """A failed read is one more line, unless the request itself is wrong."""
+    due = time.monotonic()
+    while True:
+        try:
+            reading = take()
+            record, line = reading.as_json(), reading.as_line()
+        except RequestError as error:
+            record = _error_json(error) | {"time": round(time.time(), 3)}
+            line = f"failed: {error.message}"
+        if as_json:
+            print_json(record)
+        else:
+            click.echo(f"{clock(time.time())}  {line}")
+        due = max(due + period, time.monotonic())
+        source.sleep(max(0, due - time.monotonic()))
+
+
+class _WithNegativeNumbers(click.Command):
+    """Takes -5 as a value, yet never a misspelt option: that must not be written as text."""
+
+    ignore_unknown_options = True
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        known = [n for p in self.get_params(ctx) if isinstance(p, click.Option) for n in p.opts]
+        for word in args[: args.index("--")] if "--" in args else args:
+            if re.match(r"-[^\d.]", word) and (name := word.partition("=")[0]) not in known:
+                raise click.NoSuchOption(name, possibilities=known, ctx=ctx)
+        return super().parse_args(ctx, args)
+
+
+@click.command(cls=_WithNegativeNumbers)
+@click.argument("target")
+@click.argument("values", metavar="VALUE...", nargs=-1, required=True)
+@_options
+def write(target: str, values: tuple[str, ...], **options: Any) -> None:
+    """Write an address or a tag.
+
+    It goes through the running gateway, whose [web] must allow writes, unless --file or --port is
+    given. A write is sent once, and a value that does not fit its type is refused.
+
+    \b
+    Examples:
+      serial-gateway write speed 42.5
+      serial-gateway write meter:holding:100 1 2 0x1F
+      serial-gateway write meter:40101 -1.5 --type f32 --file plant.toml
+      serial-gateway write %MX10 on --port /dev/ttyUSB0 --protocol xgt-cnet
+    """
+    with _reach(target, options) as reached:
+        send = _writer(reached, values, options)
+        try:
+            send()
+        except RequestError as error:
+            if error.outcome in _IN_DOUBT:
+                raise RequestError(
+                    f"{error.message}. {_DOUBT}", error.outcome, error.code
+                ) from None
+            raise
+        except KeyboardInterrupt:
+            raise click.ClickException(f"interrupted. {_DOUBT}") from None
+    if options["as_json"]:
+        print_json({"outcome": "ok"})
+    else:
+        click.echo(cell(f"wrote {' '.join(values)} to {target}"))
+
+
+def _writer(target: _Target, texts: tuple[str, ...], options: dict[str, Any]) -> Callable[[], None]:
+    source, address = target.source, target.address
+    if address is None:
+        as_text = str(options["type"]).lower() == Type.STRING
+        refuse_given(_LAYOUT_KEYS[as_text:], "is for an address; a tag has its own type")
+        if len(texts) > 1:
+            raise click.UsageError("a tag takes one value; put text with spaces in quotes")
+        return lambda: source.write_tag(target.name, texts[0] if as_text else parse_value(texts[0]))
+    layout = _layout(source, address, options)
+    if layout.type is Type.STRING and len(texts) > 1:
+        raise click.UsageError("a string is one value; put text with spaces in quotes")
+    words = [word for text in texts for word in layout.encode(text)]
+    _check_size(len(words))
+    return lambda: source.write(layout.address, words)

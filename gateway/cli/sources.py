@@ -1,0 +1,178 @@
+"""The two ways in which `read` and `write` reach a device: through a gateway, or directly."""
+
+import asyncio
+import contextlib
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Awaitable, Callable, Iterator, Sequence
+from dataclasses import replace
+from typing import TypeVar
+
+import click
+import uvloop
+
+from gateway.cli.client import Client, RequestError
+from gateway.cli.direct import device_alone
+from gateway.cli.options import spelled
+from gateway.config import catalog
+from gateway.config.addresses import Address, check_writable, is_memory
+from gateway.config.devices import DeviceConfig
+from gateway.config.root import Config
+from gateway.config.tags import TagConfig
+from gateway.config.traffic import TagSource
+from gateway.devices.address_tag import AddressTag
+from gateway.devices.device import Device
+from gateway.devices.places import Place
+from gateway.devices.plant import StartError
+from gateway.devices.tag import Quality, Sample, Tag
+from gateway.lines.queue import Caller, Ticket
+from gateway.protocols.failure import Failure, Outcome
+from gateway.protocols.values import Value
+
+T = TypeVar("T")
+_DEADLINE = 120  # seconds for one request, which may have to dial
+_LISTEN_SECONDS, _LISTEN_STEP = 5, 0.05  # for a device that sends its values unasked
+
+
+class Source(ABC):
+    """Each method raises a ClickException: a RequestError if asking the device failed."""
+
+    @abstractmethod
+    def kind_of(self, device: str) -> DeviceConfig:
+        """The configuration of a device, or at least one of its protocol."""
+
+    @abstractmethod
+    def read(self, address: Address, count: int) -> list[int]: ...
+
+    @abstractmethod
+    def write(self, address: Address, values: Sequence[int]) -> None: ...
+
+    @abstractmethod
+    def read_tag(self, name: str) -> tuple[Sample, str]:
+        """Its sample and its units."""
+
+    @abstractmethod
+    def write_tag(self, name: str, value: Value) -> None: ...
+
+    def sleep(self, seconds: float) -> None:
+        time.sleep(seconds)
+
+
+class ThroughGateway(Source):
+    def __init__(self, client: Client) -> None:
+        self._client = client
+
+    def kind_of(self, device: str) -> DeviceConfig:
+        devices = self._client.status()["devices"]
+        protocol = devices[spelled(device, devices, "device")]["protocol"]
+        kind = catalog.PROTOCOLS["devices"][protocol].model.model_construct()
+        assert isinstance(kind, DeviceConfig)
+        return kind
+
+    def read(self, address: Address, count: int) -> list[int]:
+        return [*self._client.post("/api/read", {"target": str(address), "count": count})["values"]]
+
+    def write(self, address: Address, values: Sequence[int]) -> None:
+        self._client.post("/api/write", {"target": str(address), "values": values})
+
+    def read_tag(self, name: str) -> tuple[Sample, str]:
+        tag = self._client.post("/api/read", {"target": name})
+        return Sample(tag["value"], Quality(tag["quality"]), tag["time"]), tag["units"]
+
+    def write_tag(self, name: str, value: Value) -> None:
+        self._client.post("/api/write", {"target": name, "value": value})
+
+
+class Direct(Source):
+    """Runs the one device that is asked for, from its first use until the stack is closed."""
+
+    def __init__(self, config: Config, stack: contextlib.ExitStack) -> None:
+        self._config = config
+        self._runner = stack.enter_context(asyncio.Runner(loop_factory=uvloop.new_event_loop))
+        self._running = contextlib.AsyncExitStack()
+        stack.callback(lambda: self._runner.run(self._running.aclose()))
+        self._devices: dict[str, Device] = {}
+        self._caller = Caller("command")
+
+    def kind_of(self, device: str) -> DeviceConfig:
+        return self._config.devices[spelled(device, self._config.devices, "device")]
+
+    def read(self, address: Address, count: int) -> list[int]:
+        with _bad_address():
+            place = self._place(address, count)
+        return self._ask(lambda ticket: _once_heard(place.read, ticket))
+
+    def write(self, address: Address, values: Sequence[int]) -> None:
+        with _bad_address():
+            place = self._place(address, len(values))
+            check_writable(place.location, place.device.config)
+        self._ask(lambda ticket: place.write(values, ticket))
+
+    def read_tag(self, name: str) -> tuple[Sample, str]:
+        tag = self._tag(name)
+        return self._ask(lambda ticket: _once_heard(tag.read, ticket)), tag.units
+
+    def write_tag(self, name: str, value: Value) -> None:
+        tag = self._tag(name)
+        self._ask(lambda ticket: tag.write(value, ticket))
+
+    def sleep(self, seconds: float) -> None:
+        self._runner.run(asyncio.sleep(seconds))  # the line is heard meanwhile
+
+    def _device(self, name: str) -> Device:
+        name = spelled(name, self._config.devices, "device")
+        if is_memory(self._config.devices[name]):
+            raise click.UsageError(f"{name} is memory in the running gateway; leave out --file")
+        if name not in self._devices:
+            starting = self._running.enter_async_context(device_alone(self._config, name))
+            try:
+                self._devices[name] = self._runner.run(starting)
+            except StartError as error:
+                raise click.ClickException(str(error)) from None
+        return self._devices[name]
+
+    def _place(self, address: Address, count: int) -> Place:
+        device = self._device(address.device)
+        return Place.at(device, replace(address, device=device.name), count)
+
+    def _tag(self, name: str) -> Tag:
+        configured: dict[str, TagConfig] = {}
+        for ref, source in self._config.tables.items():
+            configured.update(source.tags(ref.name) if isinstance(source, TagSource) else {})
+        owners = [d for d in self._config.devices if name.casefold().startswith(f"{d.casefold()}.")]
+        own: dict[str, Tag] = {}
+        if owners and name not in configured:
+            own = {tag.name: tag for tag in self._device(max(owners, key=len)).tags()}
+        name = spelled(name, [*configured, *own], "tag")
+        if table := configured.get(name):
+            return AddressTag(name, self._device(table.at.device), table)
+        return own[name]
+
+    def _ask(self, request: Callable[[Ticket], Awaitable[T]]) -> T:
+        async def ask() -> T:
+            return await request(self._caller.ticket(_DEADLINE))
+
+        try:
+            return self._runner.run(ask())
+        except Failure as failure:
+            raise RequestError(str(failure), failure.outcome, failure.code) from None
+
+
+async def _once_heard(read: Callable[[Ticket], Awaitable[T]], ticket: Ticket) -> T:
+    """A device that only talks has said nothing yet when its port has just been opened."""
+    give_up = time.monotonic() + _LISTEN_SECONDS
+    while True:
+        try:
+            return await read(ticket)
+        except Failure as failure:
+            if failure.outcome is not Outcome.STALE or time.monotonic() > give_up:
+                raise
+        await asyncio.sleep(_LISTEN_STEP)
+
+
+@contextlib.contextmanager
+def _bad_address() -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        raise click.BadParameter(str(error), param_hint="TARGET") from None

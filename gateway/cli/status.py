@@ -1,0 +1,126 @@
+"""`status`"""
+
+from collections.abc import Callable, Iterator
+from datetime import timedelta
+from typing import Any
+
+import click
+
+from gateway.cli.client import Client, gateway_options
+from gateway.cli.output import cell, json_option, print_json, print_table
+
+_Part = dict[str, Any]
+_Columns = dict[str, Callable[[_Part], object]]
+
+
+def _key(name: str) -> Callable[[_Part], object]:
+    return lambda part: part.get(name)
+
+
+def _failures(device: _Part) -> str:
+    outcomes = device.get("outcomes", {})
+    return ", ".join(f"{count} {name}" for name, count in outcomes.items() if name != "ok")
+
+
+def _load(line: _Part) -> str | None:
+    return None if line.get("load") is None else f"{line['load']:.0%}"
+
+
+_TABLES: dict[str, tuple[str, _Columns]] = {
+    "lines": (
+        "Line",
+        {
+            "Port": _key("port"),
+            "Setting": lambda line: f"{line['baud']} {line['format']}",
+            "Role": _key("role"),
+            "State": _key("state"),
+            "Load": _load,
+            "Queue": _key("queue"),
+            "Held by": _key("held_by"),
+        },
+    ),
+    "devices": (
+        "Device",
+        {
+            "Protocol": _key("protocol"),
+            "Line": _key("line"),
+            "Station": _key("station"),
+            "Unit": _key("unit"),
+            "State": _key("state"),
+            "Replies": _key("replies"),
+            "ms": _key("reply_ms"),
+            "Failures": _failures,
+        },
+    ),
+    "servers": (
+        "Server",
+        {
+            "Protocol": _key("protocol"),
+            "At": lambda server: server.get("listen") or server.get("line"),
+            "Clients": lambda server: ", ".join(c["peer"] for c in server.get("clients", ())),
+        },
+    ),
+    "polls": (
+        "Poll",
+        {
+            "From": _key("from"),
+            "To": _key("to"),
+            "Done": _key("successes"),
+            "Failed": _key("errors"),
+            "Overruns": _key("overruns"),
+            "Trouble": _key("reason"),
+        },
+    ),
+    "xmit": (
+        "XMIT block",
+        {
+            "Line": _key("line"),
+            "State": _key("state"),
+            "Done": _key("successes"),
+            "Failed": _key("errors"),
+            "Last error": _key("last_error"),
+        },
+    ),
+}
+
+
+@click.command()
+@json_option
+@gateway_options
+def status(as_json: bool, connect: Callable[[], Client]) -> None:
+    """Show the running gateway, and what ails it.
+
+    \b
+    Examples:
+      serial-gateway status
+      serial-gateway status --json | jq -r .devices.meter.state
+      serial-gateway status --gateway https://plant-pc:8502 --token-file token
+    """
+    client = connect()
+    whole = client.status()
+    if as_json:
+        print_json(whole, indent=2)
+        return
+    uptime = timedelta(seconds=round(whole["uptime_seconds"]))
+    click.echo(cell(f"serial-gateway {whole['version']} at {client.endpoint}, up {uptime}"))
+    for section, (heading, columns) in _TABLES.items():
+        if parts := whole.get(section):
+            click.echo()
+            rows = [[name, *(get(p) for get in columns.values())] for name, p in parts.items()]
+            print_table([heading, *columns], rows)
+    if mqtt := whole.get("mqtt"):
+        click.echo()
+        keys = "broker", "state", "published", "fault"
+        print_table(["MQTT broker", "State", "Published", "Trouble"], [[*map(mqtt.get, keys)]])
+    click.echo("\n" + ("\n\n".join(_troubles(whole)) or "No findings."))
+
+
+def _troubles(whole: _Part) -> Iterator[str]:
+    for name, line in whole["lines"].items():
+        if line["fault"] and not line.get("findings"):  # only a master's line has findings
+            yield cell(f"line {name}: {line['fault']}")
+        for finding in line.get("findings", ()):
+            place = f"line {name}" + (f", device {finding['device']}" if finding["device"] else "")
+            heading = click.style(cell(f"{finding['kind']} on {place}"), fg="red", bold=True)
+            cause, advice = cell(finding["cause"]), cell(finding["advice"])
+            yield f"{heading}\n  Cause: {cause}\n  Try:   {advice}"
