@@ -115,6 +115,7 @@ class HayesModem(Simulator):
 
     def _dialled(self, failure: Result | None) -> None:
         self._timer = None
+        self.silence()  # the far end forgets the last call, whose escape it heard too
         self.connected = self._transparent = failure is None
         self._report(failure or f"{Result.CONNECT} 9600")
 

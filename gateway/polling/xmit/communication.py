@@ -10,6 +10,7 @@ from gateway.lines.modem import ModemError
 from gateway.lines.port import PortError
 from gateway.lines.queue import Caller
 from gateway.lines.station import Policy, Station
+from gateway.log import audit
 from gateway.polling.xmit.cells import Cells
 from gateway.polling.xmit.engine import Engine
 from gateway.polling.xmit.tenure import Tenure
@@ -17,6 +18,7 @@ from gateway.protocols.failure import Failure, Outcome, Refusal
 from gateway.protocols.hayes import Result
 from gateway.protocols.modbus.exchange import Target
 from gateway.protocols.modbus.framing import FRAMINGS
+from gateway.protocols.modbus.pdu import describe_request
 from gateway.protocols.xmit.control import Command, ControlTable, Function
 from gateway.protocols.xmit.faults import RETRIED, Fault, XmitError
 from gateway.protocols.xmit.message import Message, table_length
@@ -68,6 +70,7 @@ class Communication(Engine):
         self._function: Function | None = None  # of the operation that is under way
         self._call_broke = False  # as the last tenure ended
         self._release_due = False
+        self._audited: tuple[Message, Outcome] | None = None
 
     @property
     def use(self) -> PortUse | None:
@@ -184,13 +187,31 @@ class Communication(Engine):
         exchange = FRAMINGS[station.protocol].exchange(target, message.request(outgoing))
         await tenure.prepare(station)
         self._outgoing(operation)  # it may have gone stale while we waited for the line
+        outcome = Outcome.ABANDONED
         try:
             reply = await tenure.exchange(exchange, station)
-        except Failure:
+            _check_carrier(tenure)  # or the modem's echo would confirm a write
+            outcome = Outcome.OK
+        except Failure as failure:
+            outcome = failure.outcome
             _check_carrier(tenure)
             raise
-        _check_carrier(tenure)  # or the modem's echo would confirm a write
+        finally:
+            if exchange.key is None:
+                self._audit(message, exchange.pdu, outcome)
         self._cells.store(message.master, message.values_in(reply))
+
+    def _audit(self, message: Message, request: bytes, outcome: Outcome) -> None:
+        """Of a write that repeats, only a change of its table or outcome is recorded."""
+        if not self._config.repeat or self._audited != (message, outcome):
+            self._audited = message, outcome
+            audit(
+                who=self._caller.name,
+                via="xmit",
+                where=f"station {message.slave} of line {self._config.line}",
+                what=describe_request(request),
+                outcome=outcome.value,
+            )
 
     async def _receive(self, tenure: Tenure, table: ControlTable, reception: Reception) -> None:
         reader, shown = reception.begin(table.options), None

@@ -22,6 +22,7 @@ from gateway.protocols.xmit.control import ControlTable
 from gateway.protocols.xmit.faults import Fault, XmitError
 
 _LAST_WAIT = 0.2  # for the reply to an aborted message, so that it meets nobody else's request
+_CALL_LOST = b"\r\nNO CARRIER"
 
 
 class Tenure:
@@ -37,7 +38,7 @@ class Tenure:
         self.channel = Channel(arbiter.line, caller.name)
         self.receiver = Receiver(self.channel)
         self.transmitter = Transmitter(self.channel, self.receiver, self.wait_limit)
-        self.modem = Modem(self.channel, self.transmitter.send, config.escape_guard_ms / 1000)
+        self.modem = Modem(self.channel, self.transmitter.say, config.escape_guard_ms / 1000)
 
     @classmethod
     async def take(
@@ -60,6 +61,8 @@ class Tenure:
 
     def _hear(self, data: bytes) -> None:
         self.modem.hear(data)
+        if self.modem.interrupted:  # the modem's report must not complete a message
+            data = data.rpartition(_CALL_LOST)[0]
         self.receiver.hear(data)
 
     async def set_up(self, table: ControlTable) -> None:

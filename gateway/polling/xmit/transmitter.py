@@ -86,6 +86,12 @@ class Transmitter:
                 await self._channel.port.set_signal("rts", False)
             self._keyed = False
 
+    async def say(self, command: bytes) -> None:
+        """Send to the modem itself, which flow control must not keep from hanging up."""
+        await self.begin()
+        self._channel.write(command)
+        await self.end()
+
     async def send(self, text: bytes) -> None:
         channel, line = self._channel, self._channel.line
         controlled = self._table.options & (Command.RTS_CTS | Command.XON_XOFF)

@@ -90,8 +90,8 @@ def bit_numbers(word: int) -> list[int]:
 
 def function_of(word: int) -> Function:
     for pair in _CLASHES:
-        if word & pair == pair:
-            first, second = bit_numbers(pair)
+        if word & int(pair) == pair:
+            first, second = bit_numbers(int(pair))
             reason = f"bits {first} and {second} of the command word exclude each other"
             raise XmitError(Fault.ILLEGAL_COMMAND_WORD, reason)
     for function, (needed, optional) in _LEGAL.items():
