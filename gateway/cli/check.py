@@ -18,9 +18,8 @@ def check(file: Path) -> None:
     config = loaded.config
     for unit, name in sorted(config.units.items()):
         click.echo(f"unit {unit}: {name} ({config.devices[name].protocol})")
-    for ref, table in config.tables.items():
-        for note in table.notes(ref.name, config):
-            click.echo(f"{ref}: {note}")
+    for ref, note in config.notes():
+        click.echo(f"{ref}: {note}")
     for warning in loaded.warnings:
         click.echo(warning, err=True)
     counts = Counter(ref.section for ref in config.tables if ref.name)

@@ -1,6 +1,7 @@
 """`demo`"""
 
 import importlib
+import shutil
 import tempfile
 from contextlib import AsyncExitStack
 from pathlib import Path
@@ -12,7 +13,7 @@ from gateway.config.endpoints import Endpoint
 from gateway.service.daemon import serve
 from gateway.simulators.scenes.stage import Stage
 
-_SCENES = ("modbus",)
+_SCENES = ("modbus", "ls", "polls", "xmit", "frames", "xl200", "slosyn")
 
 
 @click.command()
@@ -38,17 +39,23 @@ async def _play(listen: Endpoint, web: Endpoint) -> None:
         scenes = [importlib.import_module(f"gateway.simulators.scenes.{name}") for name in _SCENES]
         parts = [await scene.play(stage) for scene in scenes]
         parts.append(f'[servers.scada]\nprotocol = "modbus-tcp"\nlisten = "{listen}"\n')
+        parts.append(f'[web]\nlisten = "{web}"\n')
         path = folder / "demo.toml"
         path.write_text("\n".join(parts), encoding="utf-8")
         loaded = load_file(path)
 
         def invite() -> None:
             units = ", ".join(f"{u} {name}" for u, name in sorted(loaded.config.units.items()))
+            command = shutil.which("serial-gateway") or "serial-gateway"
             click.echo(
                 f"\nThe demo plant is running. Ctrl-C ends it.\n"
+                f"  The page       http://{web}/\n"
                 f"  Modbus TCP     {listen}, units {units}\n"
                 f"  Configuration  {path}\n"
                 f"Try this in another terminal:\n"
+                f"  {command} read meter:holding:0 --count 4 --gateway {web}\n"
+                f"  {command} status --gateway {web}\n"
+                f"  {command} monitor --gateway {web}\n"
                 f"  mbpoll -1 -0 -a 1 -r 0 -c 4 -p {listen.port} {listen.host}\n"
             )
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import difflib
+import re
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from enum import StrEnum
@@ -24,6 +25,8 @@ if TYPE_CHECKING:
     from gateway.config.root import Config
 
 Key = tuple[str | int, ...]
+#: What a table or a tag may be called.
+NAME = re.compile(r"\w[\w .-]{0,99}")
 
 
 def _not_a_switch(value: Any) -> Any:

@@ -1,6 +1,5 @@
 """Loads a file, and finds all its mistakes in one go."""
 
-import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,12 +8,10 @@ from typing import Any
 from pydantic import ValidationError
 
 from gateway.config import catalog, syntax
-from gateway.config.base import Key, Problem, Ref, Section, suggestion
+from gateway.config.base import NAME, Key, Problem, Ref, Section, suggestion
 from gateway.config.messages import problems_of
 from gateway.config.root import Config
 from gateway.config.text import read_bytes
-
-_NAME = re.compile(r"\w[\w .-]{0,99}")
 
 
 class ConfigError(Exception):
@@ -95,7 +92,7 @@ def _split(tables: dict[str, Any], problems: list[Problem]) -> Iterator[tuple[Re
                     message = f"it must be a table: put keys under [{section}.NAME], or in {{ }}"
                     problems.append(Problem((section, name), message))
                     continue
-                if not _NAME.fullmatch(name):
+                if not NAME.fullmatch(name):
                     message = "a name has up to 100 letters, digits, spaces, dots, - and _"
                     problems.append(Problem((section, name), message))
                 yield Ref(section, name), table

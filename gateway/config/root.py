@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import TypeVar
 
+from gateway.config import line_load
 from gateway.config.base import Problem, Ref, Role, Section
 from gateway.config.devices import DeviceConfig
 from gateway.config.endpoints import Endpoint
@@ -56,11 +57,18 @@ class Config:
         """The role of each line that is in use."""
         return dict(pair for table in self.tables.values() for pair in table.roles())
 
+    def notes(self) -> Iterator[tuple[Ref, str]]:
+        for ref, table in self.tables.items():
+            load = line_load.notes(ref.name, self) if ref.section == "lines" else ()
+            for note in *table.notes(ref.name, self), *load:
+                yield ref, note
+
     def problems(self) -> Iterator[tuple[Ref, Problem]]:
         users: dict[str, tuple[Ref, Role]] = {}
         bound: list[tuple[Ref, Endpoint]] = []
         for ref, table in self.tables.items():
-            for problem in table.problems(ref.name, self):
+            load = line_load.problems(ref.name, self) if ref.section == "lines" else ()
+            for problem in *table.problems(ref.name, self), *load:
                 yield ref, problem
             for line, role in table.roles():
                 if line in users and not (role is users[line][1] is Role.MASTER):

@@ -19,7 +19,8 @@ STAGES = (
     ("doctors", "dialers"),
     ("devices",),
     ("tags",),
-    ("polls", "xmit"),
+    ("polls",),
+    ("xmit",),
     ("servers", "web", "mqtt"),
 )
 TAGS = Ref("tags")

@@ -92,19 +92,25 @@ class Service:
         await self._close(going)
         plant.config = config
         plant.parts = {ref: fresh.get(ref) or plant.parts[ref] for ref in plans}
-        plant.router.refresh()
         plant.generation += 1
-        for ref, part in fresh.items():
-            try:
-                await part.start()
-            except Exception as error:
-                await part.close()
-                if isinstance(error, StartError):
-                    raise StartError(f"[{ref}] {error}") from None
-                log.exception("a part failed to start", part=str(ref))
-                raise StartError(f"[{ref}] cannot start: {error!r}") from error
-            self._plans[ref] = plans[ref]
+        for stage in STAGES:
+            if stage is STAGES[-1]:
+                # No sooner, or a client could read memory that its poll has yet to mark stale.
+                plant.router.refresh()
+            for ref in [ref for ref in fresh if ref.section in stage]:
+                await self._start(ref, fresh[ref])
+                self._plans[ref] = plans[ref]
         return {*going, *fresh}
+
+    async def _start(self, ref: Ref, part: Part) -> None:
+        try:
+            await part.start()
+        except Exception as error:
+            await part.close()
+            if isinstance(error, StartError):
+                raise StartError(f"[{ref}] {error}") from None
+            log.exception("a part failed to start", part=str(ref))
+            raise StartError(f"[{ref}] cannot start: {error!r}") from error
 
     async def _close(self, refs: Iterable[Ref]) -> None:
         refs = list(refs)
