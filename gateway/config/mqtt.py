@@ -1,0 +1,127 @@
+"""`[mqtt]`: tags to a broker, and writes from it."""
+
+from __future__ import annotations
+
+import importlib.util
+import re
+import socket
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Annotated, Self
+
+from pydantic import AfterValidator, Field, model_validator
+
+from gateway.config.base import Milliseconds, Problem, Ref, Section, Whole, suggestion
+from gateway.config.endpoints import Endpoint
+from gateway.config.secrets import Secret
+from gateway.config.tls import ClientTls
+from gateway.config.traffic import TagSource
+
+if TYPE_CHECKING:
+    from gateway.config.root import Config
+
+_PLAIN_PORT, _TLS_PORT = 1883, 8883
+
+
+def _prefix(text: str) -> str:
+    levels = text.strip().strip("/").split("/")
+    if not all(re.fullmatch(r"[^+#$]+", level) and level.isprintable() for level in levels):
+        raise ValueError('write topic levels such as "plant/hall-2", with no +, # or $')
+    return "/".join(levels)
+
+
+def _endpoint(broker: str, default_port: int) -> Endpoint:
+    has_port = re.search(r":[0-9]+$", broker)
+    return Endpoint.parse(broker if has_port else f"{broker}:{default_port}")
+
+
+def _broker(text: str) -> str:
+    text = text.strip()
+    if "://" in text or "@" in text:
+        raise ValueError("write HOST or HOST:PORT alone; `tls` and `username` are keys beside it")
+    if not text or text.isdecimal():
+        raise ValueError("it needs a host: write HOST or HOST:PORT")
+    _endpoint(text, _PLAIN_PORT)
+    return text
+
+
+Text = Annotated[str, Field(min_length=1, max_length=200)]
+Deadband = Annotated[float, Field(ge=0, allow_inf_nan=False, strict=True)]
+
+
+class MqttConfig(Section):
+    broker: Annotated[str, AfterValidator(_broker)]
+    """`HOST` or `HOST:PORT` of an MQTT 5 broker. The usual port is 1883, or 8883 with `tls`."""
+    name: Text = Field(default_factory=socket.gethostname)
+    """This gateway's level in the topics. No two on a broker may share it. By default the host's
+    name."""
+    prefix: Annotated[Text, AfterValidator(_prefix)] = "serial-gateway"
+    """The topic levels before the name."""
+    client_id: Text | None = None
+    """By default `PREFIX/NAME`."""
+    username: Text | None = None
+    """The account on the broker."""
+    password: Secret | None = None
+    """Its password."""
+    tls: ClientTls | None = None
+    """Speak TLS. `tls = {}` trusts the system's authorities."""
+    publish: tuple[Text, ...] = ("*",)
+    """The tags to publish. In a name, `*` stands for any text and `?` for one character."""
+    deadband: Deadband = 0
+    """A number is published once it is more than this away from the last one published."""
+    deadbands: dict[str, Deadband] = Field(default_factory=dict)
+    """Other deadbands, by names as in `publish`. The first that matches counts."""
+    qos: Annotated[Whole, Field(ge=0, le=1)] = 1
+    """The quality of service of the values."""
+    refresh_ms: Annotated[Milliseconds, Field(ge=1000)] = 60_000
+    """Every value is published again this often. The broker drops one that is twice as old."""
+    keepalive_ms: Annotated[Milliseconds, Field(ge=1000, le=3_600_000)] = 15_000
+    """After one and a half times this much silence, the broker announces the gateway offline."""
+    writable: tuple[Text, ...] = ()
+    """The tags that a message may write, each by its full name. The tag must be writable too."""
+    write_within_ms: Annotated[Milliseconds, Field(ge=100, le=600_000)] = 5000
+    """A write is refused if it cannot be sent within this time of the `time` in its message."""
+    clock_skew_ms: Annotated[Milliseconds, Field(le=60_000)] = 1000
+    """How far a writer's clock may be ahead. With `writable`, the gateway waits this long before it
+    first connects."""
+
+    @model_validator(mode="after")
+    def _password_has_a_user(self) -> Self:
+        if self.password and not self.username:
+            raise ValueError("a password needs a username")
+        return self
+
+    @property
+    def endpoint(self) -> Endpoint:
+        return _endpoint(self.broker, _TLS_PORT if self.tls else _PLAIN_PORT)
+
+    def uses(self, config: Config) -> Iterable[Ref]:
+        return [Ref("tags")]
+
+    def problems(self, name: str, config: Config) -> Iterable[Problem]:
+        if importlib.util.find_spec("aiomqtt") is None:
+            message = 'this needs the package aiomqtt: install serial-gateway with its "mqtt" extra'
+            yield Problem((), message)
+        if self.password and not self.tls:
+            message = "without `tls` it crosses the network unencrypted"
+            yield Problem(("password",), message, warning=True)
+        if self.writable and config.complete:
+            yield from self._unwritable(config)
+
+    def _unwritable(self, config: Config) -> Iterable[Problem]:
+        """The tags that a device brings along are known, and checked, only at the start."""
+        known = {
+            name: tag
+            for section in ("tags", "tag_lists")
+            for title, source in config.named(section, TagSource).items()
+            for name, tag in source.tags(title).items()
+        }
+        own = tuple(f"{device}." for device in config.devices)
+        for index, name in enumerate(self.writable):
+            if name in known and not known[name].writable:
+                yield Problem(("writable", index), f"the tag {name} itself needs writable = true")
+            elif name not in known and not name.startswith(own):
+                message = f"there is no tag {name}{suggestion(name, known)}"
+                yield Problem(("writable", index), message)
+
+    def notes(self, name: str, config: Config) -> Iterable[str]:
+        yield f"publishes to {self.endpoint} under {self.prefix}/{self.name}"

@@ -1,0 +1,1 @@
+"""Publishes tags to an MQTT broker, and takes writes from it."""

@@ -1,0 +1,156 @@
+"""Writes by topic. A message is obeyed at most once, and only while it is new."""
+
+import asyncio
+import math
+import time
+from collections import OrderedDict, defaultdict, deque
+from collections.abc import Callable, Mapping
+from datetime import datetime
+from typing import Annotated
+
+from pydantic import AwareDatetime, BaseModel, ConfigDict, Field, ValidationError
+
+from gateway.config.mqtt import MqttConfig
+from gateway.devices.tag import Tag, Value
+from gateway.lines.queue import Caller, Ticket
+from gateway.log import audit, log
+from gateway.mqtt.link import Post
+from gateway.mqtt.topics import Topics
+from gateway.protocols.failure import Failure, Outcome
+
+MAX_PENDING, IDS_KEPT, RESULTS_KEPT = 64, 4096, 256
+_FORM = 'the message must be {"id": "ANY UNIQUE TEXT", "time": SECONDS SINCE 1970, "value": VALUE}'
+_UNKNOWN = "unknown"  # the outcome of a write that may or may not have taken effect
+
+
+class Command(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, strict=True, allow_inf_nan=False)
+
+    id: Annotated[str, Field(min_length=1, max_length=100)] | int
+    time: float | AwareDatetime
+    value: Value
+
+    @property
+    def sent_at(self) -> float:
+        return self.time.timestamp() if isinstance(self.time, datetime) else self.time
+
+
+class Novelty:
+    """Tells a new command from one that this process, or the one before it, may have obeyed.
+
+    None is obeyed that is dated more than `skew` ahead. So all that were obeyed before the start
+    are dated before `started + skew`, and nothing has to be stored across restarts.
+    """
+
+    def __init__(self, started: float, skew: float, lifetime: float) -> None:
+        self._skew, self._lifetime = skew, lifetime
+        self._floor = started + skew
+        #: The dates of the latest commands, or -inf for those that were refused.
+        self._seen: OrderedDict[tuple[str, str | int], float] = OrderedDict()
+
+    def admit(self, tag: str, command: Command, now: float) -> float:
+        """The seconds that are left for sending it. Raises a Failure."""
+        key, age = (tag, command.id), now - command.sent_at
+        if key in self._seen:
+            raise Failure(Outcome.DENIED, "this id has been used already")
+        self._seen[key] = -math.inf
+        if len(self._seen) > IDS_KEPT:
+            self._floor = max(self._floor, self._seen.popitem(last=False)[1])
+        if -age > self._skew:
+            raise Failure(Outcome.DENIED, f"its time is {-age:.1f} s ahead of the gateway's clock")
+        if age >= self._lifetime:
+            raise Failure(Outcome.EXPIRED, f"it is {age:.1f} s old by the gateway's clock")
+        if command.sent_at <= self._floor:
+            raise Failure(Outcome.DENIED, "it is older than the gateway's memory of ids")
+        self._seen[key] = command.sent_at
+        return self._lifetime - max(0, age)
+
+
+class Writes:
+    """Writes to one device take effect in the order of their messages."""
+
+    def __init__(
+        self, config: MqttConfig, topics: Topics, tags: Mapping[str, Tag], wake: Callable[[], None]
+    ) -> None:
+        self._config, self._topics, self._tags, self._wake = config, topics, tags, wake
+        self._novelty = Novelty(
+            time.time(), config.clock_skew_ms / 1000, config.write_within_ms / 1000
+        )
+        self._caller = Caller("mqtt")
+        self._turns: defaultdict[str, asyncio.Lock] = defaultdict(asyncio.Lock)
+        self._tasks: set[asyncio.Task[None]] = set()
+        self.results: deque[Post] = deque(maxlen=RESULTS_KEPT)
+        self.done = self.failed = 0
+
+    def receive(self, name: str, payload: bytes, retained: bool) -> None:
+        command = None
+        try:
+            command = _parse(payload)
+            tag = self._tags.get(name)
+            if tag is None:
+                raise Failure(Outcome.DENIED, "the tag is not among `writable` in [mqtt]")
+            seconds = self._novelty.admit(name, command, time.time())
+            if retained:
+                raise Failure(Outcome.DENIED, "a retained message is never obeyed")
+            if len(self._tasks) >= MAX_PENDING:
+                raise Failure(Outcome.BUSY, f"{MAX_PENDING} writes are waiting already")
+        except Failure as failure:
+            self._report(name, command, failure.outcome, str(failure))
+        else:
+            task = asyncio.create_task(self._write(tag, command, self._caller.ticket(seconds)))
+            self._tasks.add(task)
+            task.add_done_callback(self._tasks.discard)
+
+    async def close(self) -> None:
+        """Drop what waits, and let what is on the wire end."""
+        self._caller.gone = True
+        await asyncio.gather(*self._tasks)
+
+    async def _write(self, tag: Tag, command: Command, ticket: Ticket) -> None:
+        try:
+            async with self._turns[tag.device]:
+                if ticket.caller.gone:
+                    raise Failure(Outcome.ABANDONED, "the gateway is stopping or reloading")
+                if time.monotonic() >= ticket.deadline:
+                    raise Failure(Outcome.EXPIRED, "earlier writes took too long")
+                await tag.write(command.value, ticket)
+        except Failure as failure:
+            self._report(tag.name, command, failure.outcome, str(failure))
+        except asyncio.CancelledError:
+            self._report(tag.name, command, _UNKNOWN, "the gateway stopped waiting for the device")
+            raise
+        except Exception as error:
+            log.exception("a write failed unexpectedly", tag=tag.name)
+            self._report(tag.name, command, _UNKNOWN, f"internal error: {error!r}")
+        else:
+            self._report(tag.name, command, Outcome.OK)
+
+    def _report(self, name: str, command: Command | None, outcome: str, reason: str = "") -> None:
+        name = name[:200]
+        self.done += outcome == Outcome.OK
+        self.failed += outcome != Outcome.OK
+        audit(
+            who=f"broker {self._config.endpoint}",
+            via="mqtt",
+            where=f"tag {name}",
+            what=f"write {command.value!r:.200} (id {command.id!s:.100})" if command else "write",
+            outcome=str(outcome),
+            reason=reason,
+        )
+        body = {
+            "id": command and command.id,
+            "outcome": outcome,
+            "error": reason or None,
+            "time": round(time.time(), 3),
+        }
+        self.results.append(Post(self._topics.result(name), body, retain=False))
+        self._wake()
+
+
+def _parse(payload: bytes) -> Command:
+    try:
+        return Command.model_validate_json(payload)
+    except ValidationError as error:
+        place = error.errors()[0]["loc"]
+        culprit = f"; see `{place[0]!s:.40}`" if place else ""
+        raise Failure(Outcome.DENIED, _FORM + culprit) from None

@@ -1,0 +1,190 @@
+import asyncio
+import itertools
+import time
+from datetime import UTC, datetime
+
+import pytest
+
+from gateway.mqtt import writes
+from gateway.mqtt.writes import Command, Novelty
+from gateway.protocols.failure import Failure
+from tests.support.modbus import Bus
+from tests.support.waiting import eventually
+
+METER = """
+[devices.meter]
+line = "bus"
+protocol = "modbus-rtu"
+station = 1
+
+[tags]
+"set point" = { at = "meter:holding:0", writable = true, max = 500, every_ms = 0 }
+unlisted = { at = "meter:holding:1", writable = true, every_ms = 0 }
+"""
+TOPIC = "set%20point"
+_ids = itertools.count()
+
+
+def command(value, **members):
+    return {"id": f"id-{next(_ids)}", "time": time.time(), "value": value, **members}
+
+
+class Rig:
+    def __init__(self, gateway, broker, seen, bus):
+        self._gateway, self.broker, self.seen, self.bus = gateway, broker, seen, bus
+
+    def text(self, within_ms=600_000, skew_ms=20):
+        keys = f'writable = ["set point"]\nwrite_within_ms = {within_ms}\nclock_skew_ms = {skew_ms}'
+        return self.bus.line() + METER + self.broker.table(extra=keys)
+
+    async def start(self, **keys):
+        self.running = await self._gateway(self.text(**keys))
+        await self.seen.sees("a/status", state="online")
+
+    async def send(self, body, tag=TOPIC, **options):
+        """Its result."""
+        before = len(self.seen.bodies(f"a/result/{tag}"))
+        await self.seen.publish(f"a/write/{tag}", body, **options)
+        return (await eventually(lambda: self.seen.bodies(f"a/result/{tag}")[before:]))[0]
+
+    def outcomes(self):
+        return {body["id"]: body["outcome"] for body in self.seen.bodies(f"a/result/{TOPIC}")}
+
+
+@pytest.fixture
+async def rig(gateway, broker, seen, wire):
+    return Rig(gateway, broker, seen, wire(Bus(1)))
+
+
+def audited(logs):
+    return [e["outcome"] for e in logs if e["event"] == "audit" and e["via"] == "mqtt"]
+
+
+async def test_a_write_is_confirmed_and_audited(rig, logs):
+    await rig.start()
+    result = await rig.send(command(42, id=7))
+    assert (result["id"], result["outcome"], rig.bus.device.words[1][0]) == (7, "ok", 42)
+    result = await rig.send(command(43, time=datetime.now(UTC).isoformat()))
+    assert (result["outcome"], rig.bus.device.words[1][0]) == ("ok", 43)
+    record = next(event for event in logs if event["event"] == "audit")
+    assert (record["where"], record["what"]) == ("tag set point", "write 42 (id 7)")
+
+
+async def test_each_refusal_has_a_result_and_a_record(rig, logs):
+    await rig.start()
+    cases = [
+        (b"42", TOPIC, "denied", "the message must be"),
+        (b"\xff" + b"[" * 5000, TOPIC, "denied", "the message must be"),
+        ({"id": "x", "value": 1}, TOPIC, "denied", "`time`"),
+        (command(1, time="2026-12-20T01:00:00"), TOPIC, "denied", "`time`"),
+        (command(float("nan")), TOPIC, "denied", "`value`"),
+        (command(None), TOPIC, "denied", "`value`"),
+        (command(1, time=1000 * time.time()), TOPIC, "denied", "ahead"),
+        (command(1, time=time.time() - 601), TOPIC, "expired", "old"),
+        (command(1, time=time.time() - 300), TOPIC, "denied", "older than"),
+        (command(501), TOPIC, "refused", "500"),
+        (command(1), "unlisted", "denied", "not among `writable`"),
+        (command(1), "nothing", "denied", "not among `writable`"),
+    ]
+    for body, tag, outcome, words in cases:
+        result = await rig.send(body, tag)
+        assert result["outcome"] == outcome
+        assert words in result["error"]
+    assert audited(logs) == [outcome for _, _, outcome, _ in cases]
+    assert rig.bus.frames == []
+
+
+async def test_writes_are_off_by_default(rig, gateway):
+    await gateway(rig.bus.line() + METER + rig.broker.table())
+    await rig.seen.sees("a/status", state="online")
+    assert (await rig.send(command(1)))["outcome"] == "denied"
+    assert rig.bus.frames == []
+
+
+async def test_a_retained_message_is_obeyed_neither_stored_nor_live(rig):
+    await rig.seen.publish(f"a/write/{TOPIC}", command(1), retain=True)
+    await rig.start()
+    await rig.seen.sees(f"a/result/{TOPIC}", outcome="denied")
+    assert "retained" in (await rig.send(command(2), retain=True))["error"]
+    assert rig.bus.frames == []
+
+
+async def test_a_repeat_is_refused_across_reconnects_reloads_and_restarts(rig):
+    await rig.start(skew_ms=500)
+    once = command(5, time=time.time() + 0.45)  # from a clock that is ahead
+    assert (await rig.send(once))["outcome"] == "ok"
+    assert "used already" in (await rig.send(once | {"time": time.time()}))["error"]
+
+    await rig.broker.stop()
+    await rig.broker.start()
+    rig.seen = await rig.broker.observer()
+    await rig.seen.sees("a/status", state="online")
+    assert "used already" in (await rig.send(once))["error"]
+
+    again = command(6, time=time.time() + 0.45)
+    assert (await rig.send(again))["outcome"] == "ok"
+    await rig.running.apply(rig.text(skew_ms=501))
+    await eventually(lambda: len(rig.seen.bodies("a/status")) == 3)
+    assert "older than" in (await rig.send(again))["error"]
+
+    await rig.running.close()
+    await rig.seen.sees("a/status", state="offline")
+    await rig.seen.publish(f"a/write/{TOPIC}", command(7))  # while it is away
+    await rig.start()
+    assert "older than" in (await rig.send(again))["error"]
+    assert (len(rig.bus.frames), rig.bus.device.words[1][0]) == (2, 6)
+
+
+async def test_writes_keep_their_order_and_their_number_is_bounded(rig, monkeypatch):
+    monkeypatch.setattr(writes, "MAX_PENDING", 3)
+    await rig.start()
+    device, rig.bus.device = rig.bus.device, None
+    for n in range(3):
+        await rig.seen.publish(f"a/write/{TOPIC}", command(n, id=n))
+    assert (await rig.send(command(3, id=3)))["outcome"] == "busy"
+    for n in range(3):
+        rig.bus.write(device(await rig.bus.next_frame()))
+        assert device.words[1][0] == n
+    await eventually(lambda: rig.outcomes() == {0: "ok", 1: "ok", 2: "ok", 3: "busy"})
+
+
+@pytest.mark.parametrize("outcome", ["expired", "abandoned"])
+async def test_a_write_that_waits_too_long_or_through_a_reload_is_not_sent(rig, outcome):
+    await rig.start()
+    device, rig.bus.device = rig.bus.device, None
+    await rig.seen.publish(f"a/write/{TOPIC}", command(1, id=1))
+    frame = await rig.bus.next_frame()
+    waiting = rig.running.plant.parts["mqtt", ""]._writes
+    if outcome == "expired":
+        waiting._novelty._lifetime = 1
+    await rig.seen.publish(f"a/write/{TOPIC}", command(2, id=2))
+    await rig.send(b"a marker, which is refused at once")
+    if outcome == "expired":
+        await asyncio.sleep(1)
+    reloading = asyncio.create_task(
+        rig.running.apply(rig.text() if outcome == "expired" else rig.bus.line() + METER)
+    )
+    await eventually(lambda: reloading.done() or waiting._caller.gone)
+    rig.bus.write(device(frame))
+    await reloading
+    await eventually(lambda: rig.outcomes() == {None: "denied", 1: "ok", 2: outcome})
+    assert len(rig.bus.frames) == 1
+
+
+def test_a_forgotten_id_stays_refused_even_if_the_clock_is_set_back(monkeypatch):
+    monkeypatch.setattr(writes, "IDS_KEPT", 2)
+    novelty = Novelty(started=0, skew=1, lifetime=5)
+    commands = [Command(id=n, time=100.0 + n, value=1) for n in range(4)]
+    for each in commands:
+        assert novelty.admit("tag", each, now=each.sent_at + 2) == 3
+    for each in commands:
+        with pytest.raises(Failure, match=r"used already|older than"):
+            novelty.admit("tag", each, now=103)
+
+
+def test_a_command_from_the_future_does_not_block_later_ones(monkeypatch):
+    monkeypatch.setattr(writes, "IDS_KEPT", 1)
+    novelty = Novelty(started=0, skew=1, lifetime=5)
+    with pytest.raises(Failure, match="ahead"):
+        novelty.admit("tag", Command(id=1, time=1e12, value=1), now=100)
+    assert novelty.admit("tag", Command(id=2, time=100.0, value=1), now=100) == 5

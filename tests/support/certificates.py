@@ -1,0 +1,24 @@
+"""Certificates for 127.0.0.1, made with openssl."""
+
+import subprocess
+
+from tests.support.programs import require
+
+
+def issue_certificates(folder):
+    """NAME.pem and NAME.key for `ca`, its `server` and `hmi`, and a self-signed `stranger`."""
+
+    def issue(name, *options):
+        command = f"req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN={name}"
+        files = ["-keyout", f"{name}.key", "-out", f"{name}.pem"]
+        subprocess.run(
+            [require("openssl"), *command.split(), *files, *options],
+            cwd=folder,
+            check=True,
+            capture_output=True,
+        )
+
+    issue("ca", "-addext", "keyUsage=keyCertSign")
+    issue("stranger")
+    for name in "server", "hmi":
+        issue(name, "-CA", "ca.pem", "-CAkey", "ca.key", "-addext", "subjectAltName=IP:127.0.0.1")
