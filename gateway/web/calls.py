@@ -205,9 +205,14 @@ class Calls:
         caller = Caller(f"web client {peer_of(request)}")
         task = asyncio.create_task(work(caller.ticket(_PATIENCE)))
         self._running[task] = caller
-        task.add_done_callback(self._running.pop)
+        task.add_done_callback(self._ended)
         try:
             with kept_open(request):
                 return await asyncio.shield(task)
         finally:
             caller.gone = True
+
+    def _ended(self, task: asyncio.Task[Any]) -> None:
+        del self._running[task]
+        if not task.cancelled():
+            task.exception()  # with its client gone, nobody else collects it

@@ -94,8 +94,8 @@ class WebServer:
 
     async def close(self) -> None:
         async with contextlib.AsyncExitStack() as last:
-            last.push_async_callback(self._runner.cleanup)
             last.push_async_callback(self._listener.close)
+            last.push_async_callback(self._runner.cleanup)  # it lets replies and streams end
             if self._sampler:
                 self._sampler.cancel()
             self._monitor.close()

@@ -52,9 +52,9 @@ export function table(columns, rows, classOf = () => "") {
 }
 
 const TONES = {
-  good: ["up", "online", "good", "ok"],
+  good: ["up", "online", "good", "ok", "success"],
   warn: ["stale"],
-  bad: ["down", "offline", "bad", "failing"],
+  bad: ["down", "offline", "bad", "failing", "error"],
 };
 
 export function badge(state) {

@@ -64,13 +64,14 @@ const DEVICES = [
   ["Errors", errorTrend],
 ];
 
-const pollState = (poll) => (poll.reason ? (poll.errors ? "failing" : "waiting") : poll.successes ? "ok" : "waiting");
+const pollState = (poll) => (poll.reason ? "failing" : poll.successes ? "ok" : "waiting");
 const POLLS = [
   ["Poll", (p) => p.name, "name"],
   ["State", (p) => [badge(pollState(p)), p.reason && h("span.faint", ` ${p.reason}`)]],
   ["From", (p) => p.from, "mono"],
   ["To", (p) => p.to, "mono"],
   ["Count", (p) => count(p.count), "number"],
+  ["Every", (p) => (p.trigger ? `rise of ${p.trigger}` : `${p.every_ms} ms`)],
   ["Age", (p) => duration(p.age_seconds) || "never", "number"],
   ["Runs", (p) => count(p.successes), "number"],
   ["Errors", (p) => count(p.errors), "number"],
@@ -80,7 +81,7 @@ const POLLS = [
 const SERVERS = [
   ["Server", (s) => s.name, "name"],
   ["Protocol", (s) => s.protocol],
-  ["On", (s) => s.listen ?? `line ${s.line}`],
+  ["On", (s) => [s.listen ?? `line ${s.line}`, s.target && ` to line ${s.target}`]],
   ["Access", (s) => (s.read_only ? "read only" : "read and write")],
   ["Clients", (s) => count(s.clients?.length), "number"],
   ["Refused", (s) => count(s.refused_connections), "number"],
@@ -107,14 +108,16 @@ const MQTT = [
   ["Writes failed", (m) => count(m.writes_failed), "number"],
 ];
 
-/** A column for each plain value of the status. */
-function blockTable(blocks) {
-  const plain = (key) => key !== "name" && blocks.some((b) => b[key] != null && typeof b[key] !== "object");
-  const keys = [...new Set(blocks.flatMap(Object.keys))].filter(plain);
-  const heading = (key) => words(key).replace(/^./, (first) => first.toUpperCase());
-  const columns = keys.map((key) => [heading(key), (block) => String(block[key] ?? "")]);
-  return table([["Block", (block) => block.name, "name"], ...columns], blocks);
-}
+const BLOCKS = [
+  ["Block", (b) => b.name, "name"],
+  ["State", (b) => badge(b.state)],
+  ["Kind", (b) => b.block],
+  ["Line", (b) => b.line],
+  ["Fault", (b) => String(b.fault), "number"],
+  ["Successes", (b) => count(b.successes), "number"],
+  ["Errors", (b) => count(b.errors), "number"],
+  ["Last error", (b) => b.last_error],
+];
 
 export function updateOverview(status) {
   const servers = named(status.servers);
@@ -123,7 +126,7 @@ export function updateOverview(status) {
   section("lines", "Lines", chartSpan(), named(status.lines), (all) => h("div.cards", all.map(lineCard)));
   section("devices", "Devices", "", named(status.devices), tableOf(DEVICES));
   section("polls", "Polls", "", named(status.polls), tableOf(POLLS));
-  section("xmit", "XMIT blocks", "", named(status.xmit), blockTable);
+  section("xmit", "XMIT blocks", "", named(status.xmit), tableOf(BLOCKS));
   section("servers", "Servers", "", servers, tableOf(SERVERS));
   section("clients", "Clients", cut, clients.slice(0, MOST_CLIENTS), tableOf(CLIENTS));
   section("mqtt", "MQTT", "", status.mqtt ? [status.mqtt] : [], tableOf(MQTT));

@@ -6,7 +6,7 @@ import { counted } from "./format.js";
 const MOST_SHOWN = 6;
 
 /** Each trouble is named once, by its deepest known cause. */
-function* troubles({ lines, devices, polls, mqtt }) {
+function* troubles({ lines, devices, polls, xmit, mqtt }) {
   const explained = new Set();
   for (const [name, line] of Object.entries(lines)) {
     const findings = line.findings ?? [];
@@ -27,9 +27,12 @@ function* troubles({ lines, devices, polls, mqtt }) {
   }
   const isOffline = (address) => devices[address.split(":")[0]]?.state === "offline";
   for (const [name, poll] of Object.entries(polls)) {
-    if (poll.reason && poll.errors && ![poll.from, poll.to].some(isOffline)) {
+    if (poll.reason && ![poll.from, poll.to].some(isOffline)) {
       yield ["warn", `Poll ${name} is failing`, poll.reason];
     }
+  }
+  for (const [name, block] of Object.entries(xmit)) {
+    if (block.state === "error") yield ["warn", `XMIT block ${name} has failed`, block.last_error];
   }
   if (mqtt?.fault) yield ["warn", `MQTT broker ${mqtt.broker}`, mqtt.fault];
 }
