@@ -11,7 +11,7 @@ from gateway.devices.xl200 import controls, published, requests
 from gateway.devices.xl200.plc import Plc
 from gateway.lines.queue import Ticket
 from gateway.log import log
-from gateway.protocols.failure import Refusal
+from gateway.protocols.failure import Failure, Refusal
 from gateway.protocols.modbus import pdu
 from gateway.protocols.modbus.model import Code, Span, Table
 from gateway.protocols.xl200.coils import XL, Coil
@@ -106,9 +106,14 @@ class Xl200Device(Memory):
                 self._plc.clear(_common(span, other))
 
     def hold(self, span: Span, substitute: Sequence[int] | None = None) -> None:
-        if substitute:
-            self.store(span.table, span.start, substitute)
-        super().hold(span)
+        """A poll's substitute passes the same guards as its values."""
+        try:
+            if substitute:
+                self.store(span.table, span.start, substitute)
+        except Failure:
+            self.mark_stale(span)
+        else:
+            super().hold(span)
 
     def tags(self) -> Iterable[Tag]:
         return self._plc.tags

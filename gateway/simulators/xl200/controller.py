@@ -23,7 +23,8 @@ class Controller(Master):
     """It knows only the PLC's unit and where the block is, and learns the rest from the block.
 
     It tries until it is online for the first time. After that, one failure ends run mode, and it
-    stays silent until `reconnect`, which an operator does after `operator_seconds` if given.
+    stays silent until `reconnect`. With `operator_seconds`, an operator does that after so long,
+    and likewise restarts a line that the PLC has halted.
     """
 
     def __init__(
@@ -82,8 +83,12 @@ class Controller(Master):
         await requests.connect()
         self.online, self.failure = True, None
         log.info("simulated XL200: the PLC is online", level_found=link.layout.block.level)
-        strobe_due = 0.0
+        strobe_due = ran_at = 0.0
         while True:
+            if state.running:
+                ran_at = monotonic()
+            elif self._operator_seconds is not None:
+                state.running = monotonic() > ran_at + self._operator_seconds
             if "watchdog" in link.features and monotonic() >= strobe_due:
                 strobe_due = monotonic() + self._strobe_seconds
                 await link.switch(Coil.WATCHDOG, True)

@@ -7,6 +7,7 @@ from gateway.protocols.values import Value
 from gateway.protocols.xl200.coils import Coil
 from gateway.protocols.xl200.fields import points_of, text
 from gateway.protocols.xl200.layout import Cell
+from gateway.protocols.xl200.regions import SETTING_COILS
 from gateway.protocols.xl200.settings import LONGEST_LABEL, Entry
 from gateway.simulators.xl200.job import Item
 from gateway.simulators.xl200.link import Link
@@ -47,7 +48,9 @@ class Requests:
             Coil.SETTINGS_UPDATE: ("setting_updates", self._update_settings),
             **{coil: (feature, self._note) for coil, (feature, _) in _NOTED.items()},
         }
-        on = link.features | set(link.layout.spans)
+        on = (link.features - SETTING_COILS.keys()).union(
+            link.layout.spans, link.layout.setting_coils
+        )
         self._handlers = {coil: each for coil, (needs, each) in handlers.items() if needs in on}
 
     async def connect(self) -> None:
@@ -88,7 +91,7 @@ class Requests:
             if name == label:
                 await link.put(cell, value)
                 self._state.settings[label] = value
-                if "setting_edits" in link.features:
+                if "setting_edits" in link.layout.setting_coils:
                     await link.put(link.layout.coil(index, "setting_edits"), True)
 
     async def _note(self, coil: Coil) -> None:

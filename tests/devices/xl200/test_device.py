@@ -5,7 +5,7 @@ import pytest
 from gateway.config.xl200 import Xl200Config
 from gateway.protocols.failure import Failure
 from gateway.protocols.modbus.model import Span, Table
-from tests.support.modbus import bits, read, write_coil, write_many, write_one
+from tests.support.modbus import Bus, bits, read, write_coil, write_many, write_one
 from tests.support.programs import require, run
 from tests.support.waiting import eventually
 from tests.support.xl200 import EVERYTHING, FEATURES, VECTORS, Former, device_table, plan_of, text
@@ -36,7 +36,7 @@ async def test_the_state_follows_the_watchdog(former):
 
 
 def test_the_default_watchdog_outlasts_the_longest_gap():
-    assert Xl200Config(protocol="xl200").watchdog_ms > VECTORS["timing"]["watchdog_max_interval"]
+    assert Xl200Config(protocol="xl200").watchdog_ms > VECTORS["watchdog_max_interval_ms"]
 
 
 async def test_without_a_watchdog_a_scan_shows_the_controller(gateway):
@@ -139,6 +139,23 @@ async def test_a_poll_that_loses_its_source_drops_the_inputs_and_fails_no_read(f
         [5],
         False,
     )
+
+
+async def test_a_real_poll_feeds_the_inputs_but_cannot_reach_the_block(gateway, wire):
+    bus = wire(Bus(7))
+    running = await gateway(
+        device_table(["inputs"])
+        + bus.line()
+        + '[devices.panel]\nline = "bus"\nprotocol = "modbus-rtu"\nstation = 7\n'
+        + '[polls.buttons]\nfrom = "panel:holding:0"\nto = "former:holding:216"\nevery_ms = 20\n'
+        + '[polls.astray]\nfrom = "panel:holding:0"\nto = "former:holding:103"\nevery_ms = 20\n'
+        + 'on_failure = "substitute"\nsubstitute = [9]\n'
+    )
+    f = Former(running, await running.client())
+    await eventually(lambda: f.device.peek(Span(Table.HOLDING, 216, 1)) == [7000])
+    bus.unplug()
+    await eventually(lambda: f["input.4"] is False)
+    assert (await f.words("inputs", 2), await f.client.words(1, 103)) == ([0, 0], [2])
 
 
 async def test_an_outside_master_finds_the_block(gateway):
