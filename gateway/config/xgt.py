@@ -39,7 +39,7 @@ class XgtDeviceConfig(StationConfig):
         return {key: value for key, value in defaults.items() if key not in given} | table
 
     def links(self) -> list[Link]:
-        if self.model and "map" not in self.model_fields_set:
+        if self.model and not self.map:
             return ready_map(self.model)
         return super().links()
 

@@ -1,6 +1,5 @@
 """Turns reads that repeat into the short monitor requests of Cnet and LS Bus."""
 
-import contextlib
 from collections.abc import Awaitable, Hashable
 from time import monotonic
 
@@ -61,8 +60,11 @@ class _Monitors(Observer):
 
     async def read(self, exchange: EnqExchange, ticket: Ticket) -> Values:
         if (number := self._number_to_register(exchange.key)) is not None:
-            with contextlib.suppress(Failure):  # the read then goes in full, and meets the cause
+            try:
                 await self._device.ask(exchange.registration(number), ticket)
+            except Failure as failure:  # the read then goes in full, and meets the cause
+                if failure.outcome is not Outcome.REFUSED:
+                    self._assigned.pop(exchange.key, None)
         exchange.monitors, losses = self._held, self._losses
         try:
             return await self._device.ask(exchange, ticket)
@@ -95,11 +97,10 @@ class _Monitors(Observer):
         self._held.clear()
 
     def landed(self, flight: Flight) -> None:
-        exchange = flight.exchange
-        if flight.found and flight.found.start:
-            self.stray(flight.heard[: flight.found.start].replace(flight.frame, b""))
-        if flight.failure:
-            self.stray(flight.heard.replace(flight.frame, b""))
+        exchange, heard = flight.exchange, flight.heard
+        if found := flight.found:
+            heard = heard[: found.start] + heard[found.end :]
+        self.stray(heard.replace(flight.frame, b""))  # less any echo of our own request
         # By address: a registration may also come from the device that a reload has replaced.
         ours = flight.station.address == self._device.station.address
         if not ours or not isinstance(exchange, EnqExchange):

@@ -64,7 +64,7 @@ class XgtDevice(LineDevice, Variables):
         heard: list[int] = []
         for access in self._frames(distinct, table):
             heard += await self._carry_out(access, ticket)
-        if [*distinct] == runs:
+        if [*distinct] == [*runs]:
             return heard
         held = {}
         for source in distinct:

@@ -21,7 +21,8 @@ class FenetDevice(XgtDevice):
     def __init__(self, name: str, config: FenetDeviceConfig, plant: Plant) -> None:
         super().__init__(name, config, plant)
         self._target = Target(config.bits, config.max_bytes)
-        self.limits = Limits(lambda _: config.max_bytes)
+        most = config.max_bytes
+        self.limits = Limits(lambda _: most, lambda run: run.first.size.octets, most)
 
     def _exchange(self, access: Access, ticket: Ticket) -> Awaitable[Values]:
         return self.ask(FenetExchange(self._target, access), ticket)

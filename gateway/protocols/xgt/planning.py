@@ -14,8 +14,8 @@ class Limits:
     #: The most data of a continuous run.
     run_bytes: Callable[[Run], int]
     #: What a single variable takes of the `room` that a frame has for them.
-    block_size: Callable[[Run], int] = lambda _: 1
-    room: int = MAX_BLOCKS
+    block_size: Callable[[Run], int]
+    room: int
 
     def longest(self, run: Run) -> int:
         """The most variables of the run in one frame."""
