@@ -13,7 +13,7 @@ from pydantic import ValidationError
 
 from gateway.config import spreadsheet
 from gateway.config.addresses import REFERENCE_TABLES, parse_number, parse_table
-from gateway.config.base import suggestion
+from gateway.config.base import NAME, suggestion
 from gateway.config.messages import problems_of
 from gateway.config.tags import TagConfig
 from gateway.protocols.modbus.model import Table
@@ -72,7 +72,6 @@ _SWITCHES = {
     }.items()
     for word in words.split()
 }
-_NAME = re.compile(r"\w[\w .-]{0,99}")
 
 
 class Remark(NamedTuple):
@@ -190,7 +189,7 @@ class _Reader:
         if any(row[self._width :]):
             raise ValueError("it has more cells than the header; is a comma left unquoted?")
         if any("\n" in cell for cell in cells.values()):
-            raise ValueError("a cell has a line break in it; is a quote left open?")
+            raise ValueError("a cell has a line break in it")
         if Column.ADDRESS not in cells and sum(map(bool, row)) == 1:
             message = f'"{max(row):.40}" has no address, so it was taken for a heading'
             yield Remark(number, f"{message}; begin the row with # if it is one", warning=True)
@@ -199,7 +198,7 @@ class _Reader:
             if column not in cells:
                 raise ValueError(f"the {column} is missing")
         name = self._settings.prefix + cells[Column.NAME]
-        if not _NAME.fullmatch(name):
+        if not NAME.fullmatch(name):
             raise ValueError(f'"{name:.40}": a name has up to 100 letters, digits, spaces, . - _')
         if listing.rows.setdefault(name, number) != number:
             raise ValueError(f'"{name}" is also the name in row {listing.rows[name]}')
@@ -238,6 +237,8 @@ class _Reader:
             if table and table is not parse_table(place.partition(":")[0]):
                 raise ValueError(f'"{place:.40}" is not in the {table} table')
         elif not place.startswith("%"):
+            if cells.get(Column.TYPE, "bool").lower() not in ("bool", "boolean", "bit"):
+                place = re.sub(r"[.,]00?$", "", place)  # a format with decimals, rather than bit 0
             place = self._numbered(place, table or self._settings.table)
         bit = spreadsheet.number(cells[Column.BIT], self._mark) if Column.BIT in cells else None
         return f"{device}:{place}" + ("" if bit is None else f".{bit:g}")

@@ -48,7 +48,7 @@ def read_sheet(
         if found := next((row for row in top if is_header(row[1])), None):
             first, header = found
             rows = {}
-            for number, cells in _rows(text, delimiter):
+            for number, cells in _rows(text, delimiter, strict=True):
                 if number > first and cells != header and not cells[0].startswith("#"):
                     rows[number] = cells
                 if len(rows) > MOST_ROWS:
@@ -62,6 +62,8 @@ def _decode(data: bytes, encoding: str | None) -> tuple[str, str | None]:
         raise ValueError('this is a workbook; save it as "CSV UTF-8"')
     if (text := decode_unicode(data)) is not None:
         return text, None
+    if not encoding:
+        _refuse_damaged_utf8(data)
     code_page = encoding or ("cp949" if _looks_korean(data) else "cp1252")
     try:
         return data.decode(code_page), None if encoding else code_page
@@ -69,6 +71,14 @@ def _decode(data: bytes, encoding: str | None) -> tuple[str, str | None]:
         raise ValueError(
             f'it is neither Unicode nor {code_page}; set `encoding`, or save it as "CSV UTF-8"'
         ) from None
+
+
+def _refuse_damaged_utf8(data: bytes) -> None:
+    """Taken for a code page, its sound characters would be misread too."""
+    text = data.decode(errors="replace")
+    if 2 * text.count("\ufffd") <= sum(not character.isascii() for character in text):
+        line = text.count("\n", 0, text.index("\ufffd")) + 1
+        raise ValueError(f"it looks like UTF-8, but line {line} is not; mend it, or set `encoding`")
 
 
 def _looks_korean(data: bytes) -> bool:
@@ -80,12 +90,14 @@ def _looks_korean(data: bytes) -> bool:
     return sum(byte > 0x7F for byte in data) > 1.75 * (len(data) - len(text))
 
 
-def _rows(text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
-    stream = io.StringIO(text.rstrip("\x1a\0"), newline=None)
+def _rows(text: str, delimiter: str, strict: bool = False) -> Iterator[tuple[int, list[str]]]:
+    """Unless it is `strict`, a quote that is left open swallows the rows below it."""
+    text = re.sub(rf'" +(?=[{re.escape(delimiter)}\r\n]|$)', '"', text.rstrip("\x1a\0"))
+    stream = io.StringIO(text, newline=None)
     number = 0
     try:
         for number, row in enumerate(
-            csv.reader(stream, delimiter=delimiter, skipinitialspace=True), 1
+            csv.reader(stream, delimiter=delimiter, skipinitialspace=True, strict=strict), 1
         ):
             if any(cells := [_tidy(cell) for cell in row]):
                 yield number, cells

@@ -53,7 +53,7 @@ class _Frames(NamedTuple):
 # Any other protocol is taken to be like Modbus RTU.
 _FRAMES = {
     "modbus-ascii": _Frames(125, 28, 4),
-    "xgt-cnet": _Frames(56, 32, 4),
+    "xgt-cnet": _Frames(60, 32, 4),
     "xgt-fenet": _Frames(700, 70, 2),
     "ls-bus": _Frames(8, 19, 4),
 }

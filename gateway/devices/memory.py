@@ -89,9 +89,9 @@ class Memory(Device):
             self.backdate(span, monotonic())
         self._mark(span, _HELD)
 
-    def is_fresh(self, span: Span) -> bool:
-        """Whether none of it is stale or held."""
-        return not (self._any(_STALE, span) or self._any(_HELD, span))
+    def is_fresh(self, span: Span, *, or_held: bool = False) -> bool:
+        """Whether all of it is up to date."""
+        return not self._any(_STALE, span) and (or_held or not self._any(_HELD, span))
 
     def written_at(self, span: Span) -> float | None:
         """The `time.monotonic` of its oldest value. None if any was never written."""

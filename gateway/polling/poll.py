@@ -151,17 +151,13 @@ class Poll:
 
     def _snapshot(self, memory: Memory) -> _Reading | Failure:
         where, expiry = self._source.location, self.config.source_expiry_ms
-        try:
-            values = memory.fetch(where.span)
-        except Failure as failure:
-            return failure
-        if not (self.config.send_held or memory.is_fresh(where.span)):
-            return Failure(Outcome.STALE, f"{where} is held by a failing poll")
+        if not memory.is_fresh(where.span, or_held=self.config.send_held):
+            return Failure(Outcome.STALE, f"{where} is not being kept up to date")
         if (born := memory.written_at(where.span)) is None:
             return Withheld(Fault.UNWRITTEN, f"not all of {where} has been written yet")
         if expiry and monotonic() - born > expiry / 1000:
             return Withheld(Fault.SOURCE_EXPIRED, f"{where} is no longer refreshed")
-        return _Reading(values, born)
+        return _Reading(memory.peek(where.span), born)
 
     async def _carry_out(self, run: _Run) -> None:
         side = Side.FROM
@@ -217,7 +213,7 @@ class Poll:
         span = self._source.location.span
 
         def look(_: object) -> None:
-            if not memory.is_fresh(span) and isinstance(self._snapshot(memory), Failure):
+            if not memory.is_fresh(span, or_held=self.config.send_held):
                 caller.gone = True
 
         return memory.watch(span, look, quality=True)

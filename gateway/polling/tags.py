@@ -46,7 +46,7 @@ class Tags:
         self._tasks: list[asyncio.Task[None]] = []
 
     async def start(self) -> None:
-        """It never yields, so polls make their memory stale before any tag or client reads it."""
+        """It never yields, so polls make their memory stale before any tag reads it."""
         for name in self._hidden:
             log.info("a tag of the file replaces its device's own", tag=name)
         for tag in self.by_name.values():
