@@ -23,6 +23,7 @@ from gateway.devices.slosyn.console import CHARACTERS, Console
 from gateway.devices.slosyn.device import SlosynDevice
 from gateway.devices.slosyn.transfer import Progress, Transfer
 from gateway.lines.queue import Caller
+from gateway.protocols.failure import Failure, Outcome
 from gateway.protocols.slosyn import backup as backups
 from gateway.protocols.slosyn import script as scripts
 from gateway.protocols.slosyn.backup import Backup
@@ -70,7 +71,13 @@ class _Target:
         async with device_alone(self.config, self.name) as device:
             if not isinstance(device, SlosynDevice):
                 raise click.UsageError(f"{self.name} is no slosyn device")
-            yield device
+            try:
+                yield device
+            except Failure as failure:
+                if failure.outcome is not Outcome.TIMEOUT:
+                    raise
+                advice = "" if device.state == "online" else "; check its ID, rate and format"
+                raise click.ClickException(f"{self.name}: {failure}{advice}") from None
 
 
 def _with_target(command: Callable[..., None]) -> Callable[..., None]:

@@ -117,6 +117,11 @@ async def test_send(unit):
     assert unit.position("Y") == -50
 
 
+async def test_an_absent_unit_is_named(unit):
+    result = await command("send", "?", "--station=5", "--timeout-ms=20")
+    assert "unit-05: no reply within 20 ms; check its ID" in result.stderr
+
+
 async def test_a_locked_unit_is_named_as_such_and_can_be_unlocked(unit):
     unit.state.security_code, unit.state.locked = 12345678, True
     assert "security code" in (await command("backup", "b.txt")).stderr

@@ -45,9 +45,9 @@ class Unit(SlosynUnit):
 
 
 @contextlib.asynccontextmanager
-async def chain(path, *stations):
+async def chain(path, *stations, faults=None):
     units = {station: Unit(station) for station in stations}
-    async with SimulatedPort(path, *units.values()):
+    async with SimulatedPort(path, *units.values(), faults=faults):
         yield units
 
 

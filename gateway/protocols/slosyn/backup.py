@@ -38,7 +38,9 @@ def _add(backup: Backup, text: str) -> None:
     if len(text) > _LONGEST_LINE:
         raise ValueError(f"it is longer than {_LONGEST_LINE} characters")
     if odd := re.search(r"[^\t -\x7f]", text):
-        raise ValueError(f"the unit knows only ASCII, and {odd[0]!r} is U+{ord(odd[0]):04X}")
+        raise ValueError(
+            f"the unit knows only printable ASCII, and {odd[0]!r} is U+{ord(odd[0]):04X}"
+        )
     first = next(commands.split(text))
     if first.letter == "L":
         parameter = parameters.parameter(first.number)

@@ -7,8 +7,9 @@ from gateway.config.load import ConfigError, loads
 from gateway.devices.slosyn import registers
 from gateway.lines.queue import Caller
 from gateway.protocols.slosyn.parameters import PARAMETERS
+from gateway.simulators.base import Faults
 from tests.support.modbus import read, write_coil, write_many
-from tests.support.slosyn import at_rest, code_of, long_at, longs, move_by
+from tests.support.slosyn import at_rest, chain, code_of, long_at, longs, move_by
 from tests.support.waiting import eventually
 
 UNIT = '[devices.{}]\nline = "bus"\nprotocol = "slosyn"\nstation = {}\n'
@@ -41,6 +42,17 @@ async def test_an_absent_unit_costs_the_others_nothing_but_time(rig):
     assert await code_of(it.client, 14, move_by(5)) == 0x0B
     assert await long_at(it.client, 13) == 13
     assert not any(unit.state.program for unit in it.units.values())
+
+
+async def test_a_chain_that_echoes_and_answers_in_bursts(tmp_path, gateway):
+    async with chain(tmp_path / "tty", 12, faults=Faults(echo=True, split=1)) as units:
+        line = f'[lines.bus]\nport = "{tmp_path}/tty"\nbaud = 9600\nformat = "8N2"\n'
+        line += "echo = true\ntimeout_ms = 5000\n"
+        running = await gateway(line + UNIT.format("u", 12) + "allow_motion = true")
+        client = await running.client()
+        assert await code_of(client, 12, move_by(40)) == 0
+        await at_rest(units[12])
+        assert await long_at(client, 12) == 40
 
 
 async def test_identical_reads_share_a_frame(rig):
