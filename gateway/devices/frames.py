@@ -147,8 +147,8 @@ class FramesDevice(LineDevice):
     def validate(self, span: Span) -> None:
         if span.table is Table.COIL:
             self._commands(span)
-        else:
-            self._places(span, lambda place: place.readable, "brings")
+        else:  # also asked before a write by name, so a field that is only sent must pass
+            self._places(span, lambda place: True, "has")
 
     async def read(self, span: Span, ticket: Ticket) -> list[int]:
         if span.table is Table.COIL:

@@ -171,6 +171,8 @@ class Telnet:
         body = sequence[1:-2].replace(b"\xff\xff", b"\xff")
         if len(body) < 2 or body[0] != _COM_PORT or not 0 <= body[1] - self._theirs < len(Code):
             return None
+        # To use the option is to agree: pyserial does not say so if our offer comes first.
+        self._agreed.add(self._com_port)
         return Command(Code(body[1] - self._theirs), body[2:])
 
     def _negotiate(self, verb: int, option: int) -> Answer | None:

@@ -1,12 +1,16 @@
 import asyncio
 import re
+from contextlib import AsyncExitStack
 from pathlib import Path
 
 import pytest
 
+from gateway.config.base import Ref
 from gateway.simulators.port import SimulatedPort
 from gateway.simulators.px7 import Px7
 from gateway.simulators.scale import Scale
+from gateway.simulators.scenes import frames as scene
+from gateway.simulators.scenes.stage import Stage
 from tests.support.frames import PCLINK_DRS, PCLINK_DRS_REPLY
 from tests.support.modbus import read, registers, write_coil, write_many, write_one
 from tests.support.waiting import eventually
@@ -194,3 +198,10 @@ async def test_the_examples_run_against_the_simulators(gateway, tmp_path):
         assert (await client.words(SCALE, 2))[0] <= 25_000
         await client.ask(SCALE, write_coil(0, True))
         await eventually(lambda: scale.tare)
+
+
+async def test_the_demo_scene_comes_online_by_itself(gateway, tmp_path):
+    async with AsyncExitStack() as stack:
+        plant = (await gateway(await scene.play(Stage(stack, tmp_path)))).plant
+        tags = plant.parts[Ref("tags")].by_name.values()
+        await eventually(lambda: [tag.sample.quality for tag in tags] == ["good"] * 3)

@@ -47,6 +47,12 @@ def test_two_ends_agree_with_nothing_more_to_say():
     assert client.com_port is False
 
 
+def test_a_peer_that_uses_the_option_has_agreed_to_it():
+    server = Telnet(server=True)
+    server.feed(Telnet(server=False).encode(Command.of(Code.BAUD, 9600)))
+    assert server.com_port
+
+
 @pytest.mark.parametrize("filler", [b"ab", b"\xff\xff"])
 def test_an_endless_command_is_an_error(filler):
     with pytest.raises(FrameError, match="longer than 1024"):

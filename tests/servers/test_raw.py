@@ -3,10 +3,12 @@ import contextlib
 import os
 import random
 import socket
+import ssl
 
 import pytest
 
 from gateway.config.load import ConfigError, loads
+from tests.support.certificates import issue_certificates
 from tests.support.raw import RawPort, audited, receive
 from tests.support.waiting import eventually
 
@@ -99,6 +101,23 @@ async def test_an_address_that_is_not_allowed_cannot_even_evict(start):
     assert await (await port.connect()).is_closed()
     allowed.writer.write(b"1")
     assert await port.far.read(1) == b"1"
+
+
+async def test_with_tls_only_a_client_with_a_certificate_gets_the_line(start, tmp_path, logs):
+    issue_certificates(tmp_path)
+    port = await start('tls = { ca = "ca.pem", certificate = "server.pem", key = "server.key" }')
+    context = ssl.create_default_context(cafile=tmp_path / "ca.pem")
+    stranger = await port.connect(ssl=context)
+    stranger.writer.write(b"no")
+    assert await stranger.is_closed()
+    context.load_cert_chain(tmp_path / "hmi.pem", tmp_path / "hmi.key")
+    client = await port.take(ssl=context)
+    port.far.write(b"hello")
+    assert await receive(client, 5) == b"hello"
+    client.writer.write(b"yes")
+    client.writer.close()
+    assert await port.far.read(3) == b"yes"
+    assert any(event.get("who", "").endswith("(hmi)") for event in logs)
 
 
 async def test_a_slow_line_holds_the_client_back_and_loses_nothing(start):

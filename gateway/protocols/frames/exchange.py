@@ -87,9 +87,10 @@ class Messages:
     def _take(self, quiet: bool) -> list[Sighting]:
         found = []
         while (seen := search(self._layouts, self._data, self._aligned, quiet)) and seen.end:
-            if seen.error:  # it stays, since a sound frame may yet begin within it
+            if not seen.error:
+                found.append(seen)
+            elif quiet:  # it stays, since a sound frame may have begun within it
                 break
-            found.append(seen)
             self._data, self._aligned = self._data[seen.end :], True
         if len(self._data) > self._most:
             self._data, self._aligned = self._data[-self._most :], False

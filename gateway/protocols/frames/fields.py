@@ -30,6 +30,8 @@ class Encoding(StrEnum):
 
 def swapped(data: bytes, group: int) -> bytes:
     """Reverse the bytes of each group."""
+    if group == 1:
+        return data
     if len(data) % group:
         raise ValueError(f"{len(data)} bytes cannot be swapped in groups of {group}")
     return b"".join(data[i : i + group][::-1] for i in range(0, len(data), group))

@@ -1,5 +1,6 @@
 """A frame as a list of segments: how to build one, and how to find one amid noise."""
 
+import heapq
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -269,14 +270,13 @@ def search(layouts: Sequence[Layout], data: bytes, aligned: bool, quiet: bool) -
 
     Until the line is quiet, nothing is looked for within a frame that has begun.
     """
-    seen = [each for layout in layouts for each in layout.sightings(data, aligned, quiet)]
-    seen.sort(key=lambda each: each.start)
-    hopeful = [each for each in seen if not each.error]
-    if quiet:
-        hopeful.sort(key=lambda each: each.end is None)
-    faulty = [each for each in seen if each.error]
-    # What seems to begin inside a faulty frame is most likely just a part of it.
-    if quiet and hopeful and hopeful[0].end is None and faulty:
-        within = hopeful[0].start < (faulty[-1].end or 0)
-        return faulty[-1] if within else hopeful[0]
-    return next(iter(hopeful or faulty), None)
+    begun = faulty = None
+    streams = (layout.sightings(data, aligned, quiet) for layout in layouts)
+    for seen in heapq.merge(*streams, key=lambda each: each.start):
+        if seen.error:
+            faulty = seen
+        elif seen.end is not None or not quiet:
+            return seen
+        elif not faulty or seen.start >= (faulty.end or 0):  # else it is a part of the faulty one
+            begun = begun or seen
+    return begun or faulty
