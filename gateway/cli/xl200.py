@@ -1,8 +1,7 @@
 """`xl200 layout` and `xl200 inspect`"""
 
-import json
-from collections.abc import Iterable, Sequence
-from dataclasses import asdict
+from collections.abc import Sequence
+from dataclasses import asdict, astuple
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +9,7 @@ import click
 
 from gateway.cli.common import file_argument, load_file, load_options, run_loop
 from gateway.cli.direct import device_alone
+from gateway.cli.output import json_option, print_json, print_table
 from gateway.config.base import suggestion
 from gateway.config.root import Config
 from gateway.config.xl200 import Xl200Config, Xl200Dialect
@@ -23,7 +23,6 @@ from gateway.protocols.xl200.findings import Severity
 _SECONDS_A_READ = 30
 _ADDRESS = click.IntRange(0, 0xFFFF)
 _ORDERS = click.Choice([order.value for order in USUAL_ORDERS], case_sensitive=False)
-_json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 
 
 def _dialect_options(command: Any) -> Any:
@@ -46,14 +45,6 @@ def _given(options: dict[str, Any]) -> dict[str, Any]:
     return {key: value for key, value in options.items() if value is not None}
 
 
-def _table(title: str, rows: Iterable[Sequence[object]]) -> None:
-    texts = [[str(cell) for cell in row] for row in rows]
-    widths = [max(map(len, column)) for column in zip(*texts, strict=True)]
-    click.echo(f"\n{title}")
-    for row in texts:
-        click.echo(f"  {'  '.join(map(str.ljust, row, widths))}".rstrip())
-
-
 @click.group()
 def xl200() -> None:
     """Lay out or inspect the PLC interface of an AMS XL200."""
@@ -67,7 +58,7 @@ def xl200() -> None:
 @click.option("--data-address", type=_ADDRESS, help="The first region's.  [default: 100 more]")
 @click.option("--coil-address", type=_ADDRESS, help="The first function coil's.  [default: 0]")
 @_dialect_options
-@_json_option
+@json_option
 def layout(file: Path | None, device: str | None, as_json: bool, **options: Any) -> None:
     """Print the address map of an xl200 DEVICE in FILE, or of a list of features.
 
@@ -93,20 +84,19 @@ def layout(file: Path | None, device: str | None, as_json: bool, **options: Any)
         config = _former(loaded.config, None)
     chart = address_map.of(config.plan())
     if as_json:
-        click.echo(json.dumps(asdict(chart), indent=2))
+        print_json(asdict(chart), indent=2)
         return
     click.echo(f"Level {chart.level}. All addresses are zero-based, as on the wire.")
     words = [(w.address, w.offset, w.name, w.value, f"0x{w.value:04X}") for w in chart.block]
-    _table("Configuration block", [("holding", "offset", "word", "value", "hex"), *words])
-    rows: list[Sequence[object]] = [("holding", "words", "name", "controller", "content")]
+    print_table(["Holding", "Offset", "Word", "Value", "Hex"], words, "Configuration block")
+    rows: list[Sequence[object]] = []
     for region in chart.regions:
         rows.append((region.address, region.words, region.name, region.controller, region.content))
         rows += [(f.address, f.words, f"  {f.name}", "", f.content) for f in region.fields]
-    _table("Regions", rows)
-    coils = [(c.address, c.name, c.set_by or "?", c.cleared_by or "?") for c in chart.coils]
-    _table("Coils", [("coil", "name", "set by", "cleared by"), *coils])
-    if presets := [(p.address, p.name, " ".join(map(str, p.values))) for p in chart.presets]:
-        _table("Further values to set at the start", [("holding", "name", "values"), *presets])
+    print_table(["Holding", "Words", "Name", "Controller", "Content"], rows, "Regions")
+    print_table(["Coil", "Name", "Set by", "Cleared by"], map(astuple, chart.coils), "Coils")
+    presets = [(p.address, p.name, " ".join(map(str, p.values))) for p in chart.presets]
+    print_table(["Holding", "Name", "Values"], presets, "Further values to set at the start")
 
 
 def _former(config: Config, name: str | None) -> Xl200Config:
@@ -125,7 +115,7 @@ def _former(config: Config, name: str | None) -> Xl200Config:
 @click.argument("device")
 @click.option("--config-address", type=_ADDRESS, help="The wire address of the block.")
 @_dialect_options
-@_json_option
+@json_option
 def inspect(
     file: Path, device: str, config_address: int | None, as_json: bool, **options: Any
 ) -> None:
@@ -149,9 +139,7 @@ def inspect(
     errors = sum(finding.severity is Severity.ERROR for finding in report.findings)
     if as_json:
         findings = [asdict(finding) for finding in report.findings]
-        click.echo(
-            json.dumps({"level": level, "features": features, "findings": findings}, indent=2)
-        )
+        print_json({"level": level, "features": features, "findings": findings}, indent=2)
     else:
         if found:
             click.echo(f"level {level}: {', '.join(features) or 'no features'}")

@@ -101,9 +101,10 @@ class Xl200Device(Memory):
 
     def mark_stale(self, span: Span, stale: bool = True) -> None:
         """A failed read would halt the line, so a poll that loses its source lets go instead."""
-        for other in self._plc.momentary:
-            if stale and span.overlaps(other):
+        if stale:
+            for other in filter(span.overlaps, self._plc.momentary):
                 self._plc.clear(_common(span, other))
+            super().hold(span)  # readable, but not to be passed on as fresh
 
     def hold(self, span: Span, substitute: Sequence[int] | None = None) -> None:
         """A poll's substitute passes the same guards as its values."""

@@ -133,7 +133,8 @@ async def test_a_poll_that_loses_its_source_drops_the_inputs_and_fails_no_read(f
     await f.put("inputs", [3, 0])
     await f.put("setup_select", [5])
     for region in "inputs", "setup_select":
-        f.device.forget(Span(Table.HOLDING, f.at[region], 1))
+        f.device.forget(span := Span(Table.HOLDING, f.at[region], 1))
+        assert not f.device.is_fresh(span)
     assert (await f.words("inputs"), await f.words("setup_select"), f["input.1"]) == (
         [0],
         [5],
