@@ -49,9 +49,11 @@ def submit_access(
     done: Callable[[Sequence[int] | Failure], None],
 ) -> None:
     """`bits` is the client's notation, in which the audit record is written."""
-    write = (
-        Write(access.describe(bits), [*map(region_of, access.runs)]) if access.is_write else None
-    )
+    write = None
+    if access.is_write:
+        device = session.device(unit) if session.pending else None
+        urgent = device is not None and variables_of(device).runs_overtake(access.runs)
+        write = Write(access.describe(bits), [*map(region_of, access.runs)], urgent)
     session.submit(unit, lambda device, ticket: carry_out(access, device, ticket), done, write)
 
 

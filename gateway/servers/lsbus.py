@@ -7,6 +7,7 @@ from gateway.config.access import Region
 from gateway.config.lsbus import LsBusServerConfig
 from gateway.devices.device import Device
 from gateway.devices.router import BROADCAST
+from gateway.devices.xgt.variables import overtakes
 from gateway.lines.queue import Ticket
 from gateway.log import log
 from gateway.protocols import lsbus
@@ -114,10 +115,12 @@ class _LsBusDialogue(Dialogue[Message]):
             return
         [span], everyone = spans, request.station == EVERYONE
         what = f"write {span} = {' '.join(map(str, order.values))}"
+        device = self._device(request.station)
+        urgent = device is not None and overtakes(device, span, order.values)
         self.session.submit(
             BROADCAST if everyone else request.station,
             partial(_write, span, order.values),
             done,
-            Write(what, [Region(span.table, span.start, span.stop)]),
+            Write(what, [Region(span.table, span.start, span.stop)], urgent),
             detached=everyone and self._config.line is not None,
         )

@@ -7,6 +7,8 @@ from weakref import WeakKeyDictionary
 
 from gateway.devices.device import Device
 from gateway.lines.queue import Ticket
+from gateway.protocols.failure import Failure
+from gateway.protocols.modbus import pdu
 from gateway.protocols.modbus.model import Span, Table
 from gateway.protocols.xgt.access import Run
 from gateway.protocols.xgt.mapping import Link, spans_of
@@ -33,6 +35,10 @@ class Variables(ABC):
 
     @abstractmethod
     async def write_runs(self, runs: Sequence[Run], ticket: Ticket) -> None: ...
+
+    def runs_overtake(self, runs: Sequence[Run]) -> bool:
+        """Whether writing them is a stop or the like; see `Device.overtakes`."""
+        return False
 
     async def read_each(self, variables: Sequence[Variable], ticket: Ticket) -> list[int]:
         return await self.read_runs([*map(Run, variables)], ticket)
@@ -66,6 +72,13 @@ def rewriting(device: Device, what: str) -> asyncio.Lock:
     if not device.config.read_modify_write:
         raise cnet_nak("0007", f"writing part of {what} needs read_modify_write")
     return _REWRITING.setdefault(device, asyncio.Lock())
+
+
+def overtakes(device: Device, span: Span, values: Sequence[int]) -> bool:
+    """`Device.overtakes` for a write that did not come as a Modbus request."""
+    if span.size > pdu.WRITE_LIMIT[span.table]:
+        return False
+    return device.overtakes(pdu.write_request(span.table, span.start, values))
 
 
 def _cells(span: Span) -> list[_Cell]:
@@ -141,6 +154,16 @@ class _MappedVariables(Variables):
                     values[cell] = values.get(cell, 0) & ~mask | value
                     kept[cell] = kept.get(cell, everything) & ~mask
         return values, kept
+
+    def runs_overtake(self, runs: Sequence[Run]) -> bool:
+        try:
+            values, kept = self._changes(runs)
+        except Failure:
+            return False
+        return not any(kept.values()) and all(
+            overtakes(self._device, span, [values[cell] for cell in _cells(span)])
+            for span in spans_of(values)
+        )
 
     async def _store(self, values: dict[_Cell, int], ticket: Ticket) -> None:
         async def send(span: Span) -> None:

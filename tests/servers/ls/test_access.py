@@ -2,9 +2,22 @@
 
 import pytest
 
-from tests.support.ls import MAP, FenetClient, Plc, ack, bus_enq, device, enq, nak, server
+from tests.support.ls import (
+    MAP,
+    FenetClient,
+    Plc,
+    ack,
+    bus_enq,
+    device,
+    enq,
+    fenet_body,
+    fenet_frame,
+    nak,
+    server,
+)
 from tests.support.masters import MASTERS
 from tests.support.programs import free_port
+from tests.support.waiting import eventually
 
 BY_NAME = 'writable = [{ unit = 1, address = "%DW100", count = 10 }]'
 BY_TABLE = 'writable = [{ unit = 1, table = "holding", start = 100, count = 10 }]'
@@ -88,3 +101,25 @@ async def test_a_read_only_line_still_takes_monitors(gateway, wire):
     assert await panel.ask(enq("01x00RSS0104%MX0")) == ack("01x00")
     assert await panel.ask(enq("01wSS0104%MX001")) == nak("01wSS1132")
     assert await panel.ask(enq("01y00")) == ack("01y00010100")
+
+
+@pytest.mark.parametrize(
+    ("protocol", "frames"),
+    [
+        ("xgt-cnet", enq("01rSS0104%DW0") + enq("01wSS0105%DW800001")),
+        ("ls-bus", bus_enq("01R00001") + bus_enq("01W005010001")),
+        (
+            "xgt-fenet",
+            fenet_frame(fenet_body(0x54, 2, ["%DW0"]))
+            + fenet_frame(fenet_body(0x58, 2, ["%DW80"], b"\2\0\1\0")),
+        ),
+    ],
+)
+async def test_a_stop_does_not_wait_for_its_client_s_earlier_read(gateway, wire, protocol, frames):
+    port, bus, asked = free_port(), wire(), []
+    tables = bus.line() + device("modbus-rtu", MAP) + server(protocol, port, MASTERS[protocol].KEYS)
+    running = await gateway(tables)
+    running.plant.device("plc").overtakes = lambda request: not asked.append(request)
+    (await running.client(port)).writer.write(frames)
+    await eventually(lambda: bus.frames and running.plant.arbiter("bus").depth == 1)
+    assert (asked, len(bus.frames)) == ([bytes.fromhex("10 0050 0001 02 0001")], 1)

@@ -5,6 +5,9 @@ import struct
 
 import pytest
 
+from gateway.simulators.port import SimulatedPort
+from gateway.simulators.px7 import Px7
+from gateway.simulators.slosyn.unit import SlosynUnit
 from tests.support.ls import MAP, Drive, Plc, device, server
 from tests.support.masters import MASTERS
 from tests.support.modbus import Bus, ascii_frame, mbap, write_many
@@ -52,6 +55,45 @@ async def test_server_to_device(far_end, gateway, protocol):
     if look:
         assert look() == values
         assert await master.read(7000, 1) == BAD_ADDRESS.get(protocol, 2)
+
+
+PX7 = """
+[devices.plc.frames.get]
+request = ["<STX>01DRS,01,0301<CR><LF>"]
+reply = ["<STX>01DRS,OK,", { field = "goal", encoding = "hex", size = 4 }, "<CR><LF>"]
+[devices.plc.frames.set]
+request = ["<STX>01DWS,01,0301,", { field = "goal", encoding = "hex", size = 4 }, "<CR><LF>"]
+reply = ["<STX>01DWS,OK<CR><LF>"]
+"""
+
+
+@pytest.mark.parametrize("protocol", MASTERS)
+@pytest.mark.parametrize(
+    ("table", "simulator", "written", "shown"),
+    [
+        (device("frames", MAP + PX7).replace("station", "unit"), Px7, 0, 0),
+        (device("slosyn", MAP + "allow_motion = true"), SlosynUnit, 92, 11),
+        (
+            device("memory", MAP + 'config_address = 100\nfeatures = ["outputs"]').replace(
+                "memory", "xl200"
+            ),
+            None,
+            20,
+            20,
+        ),
+    ],
+    ids=["frames", "slosyn", "xl200"],
+)
+async def test_server_to_device_with_registers_of_its_own(
+    gateway, tmp_path, protocol, table, simulator, written, shown
+):
+    port, path = free_port(), tmp_path / "port"
+    line = f'[lines.bus]\nport = "{path}"\nformat = "8N1"\nbaud = 115200\ntimeout_ms = 5000\n'
+    async with SimulatedPort(path, *[simulator(1)] if simulator else []):
+        running = await gateway(line + table + server(protocol, port, MASTERS[protocol].KEYS))
+        master = MASTERS[protocol](await running.client(port))
+        assert await master.write(written, [37]) is True
+        assert await master.read(shown, 1) == [37]
 
 
 async def test_modbus_cnet_and_ls_bus_share_a_line(gateway, wire):
