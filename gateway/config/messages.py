@@ -23,11 +23,11 @@ _WORDING = {
 }
 
 
-def _models_in(annotation: Any) -> Iterator[type[BaseModel]]:
+def models_in(annotation: Any) -> Iterator[type[BaseModel]]:
     if isinstance(annotation, type) and issubclass(annotation, BaseModel):
         yield annotation
     for argument in get_args(annotation):
-        yield from _models_in(argument)
+        yield from models_in(argument)
 
 
 def _keys_at(model: type[BaseModel], key: Key) -> list[str]:
@@ -37,7 +37,7 @@ def _keys_at(model: type[BaseModel], key: Key) -> list[str]:
         return list(fields)
     if key[0] not in fields:  # an index, or a name of the user's choosing
         return _keys_at(model, key[1:])
-    inner = _models_in(fields[str(key[0])].annotation)
+    inner = models_in(fields[str(key[0])].annotation)
     return [name for each in inner for name in _keys_at(each, key[1:])]
 
 

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 
 from pydantic import Field
 
+from gateway.config.access import notation_problems
 from gateway.config.base import LineName, Problem, Role, Whole
 from gateway.config.devices import StationConfig
 from gateway.config.servers import UnitServerConfig
@@ -61,6 +62,7 @@ class ModbusServerConfig(UnitServerConfig):
 
     def problems(self, name: str, config: Config) -> Iterable[Problem]:
         yield from super().problems(name, config)
+        yield from notation_problems(self.writable, by_name=False)
         yield from _needs_eight_bits("default_line", self.default_line, config)
         if self.protocol != "modbus-ascii":
             yield from _needs_eight_bits("line", self.line, config)

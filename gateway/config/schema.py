@@ -7,6 +7,19 @@ from pydantic.json_schema import models_json_schema
 from gateway.config import catalog
 
 
+_BOUNDS = {"ge": "minimum", "le": "maximum", "gt": "exclusiveMinimum", "lt": "exclusiveMaximum"}
+
+
+def _with_bounds(node: Any) -> Any:
+    """pydantic leaves the bounds of a type that has a validator under its own names for them."""
+    if isinstance(node, list):
+        return [*map(_with_bounds, node)]
+    if not isinstance(node, dict):
+        return node
+    others = {key: _with_bounds(value) for key, value in node.items() if key not in _BOUNDS}
+    return others | {_BOUNDS[key]: value for key, value in node.items() if key in _BOUNDS}
+
+
 def schema() -> dict[str, Any]:
     kinds = [kind for protocols in catalog.PROTOCOLS.values() for kind in protocols.values()]
     kinds += [*catalog.NAMED.values(), *catalog.SINGLE.values()]
@@ -38,5 +51,5 @@ def schema() -> dict[str, Any]:
             **{section: named(by_protocol(kinds)) for section, kinds in catalog.PROTOCOLS.items()},
             **{section: table(kind) for section, kind in catalog.SINGLE.items()},
         },
-        **definitions,
+        **_with_bounds(definitions),
     }

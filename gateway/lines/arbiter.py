@@ -268,7 +268,7 @@ class Arbiter(Listener):
             if self._hold and self.stray_listeners:  # the holder is listening, so it is no noise
                 self.line.tap.emit(data, sent=False)
             else:
-                self.record.stray(data, now)
+                self.record.stray(data, now, expected=bool(self.stray_listeners))
         self._advance()
 
     def _stray(self, data: bytes) -> None:

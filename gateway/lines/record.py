@@ -125,8 +125,9 @@ class Record:
                 reason=station.last_error,
             )
 
-    def stray(self, data: bytes, now: float) -> None:
-        self.stray_bytes += len(data)
+    def stray(self, data: bytes, now: float, expected: bool) -> None:
+        """Bytes came while no reply was due. They are `expected` of a device that just talks."""
+        self.stray_bytes += 0 if expected else len(data)
         self._silences = 0
         flight = self._unanswered
         if flight and now > flight.sent_until + flight.station.policy.timeout + _LATE_FOR:
@@ -137,5 +138,5 @@ class Record:
             self._tap(flight, data, note="late reply, dropped")
             self._tell(lambda observer: observer.late(flight, now - flight.sent_until))
         else:
-            self._line.tap.emit(data, sent=False, note="stray bytes")
+            self._line.tap.emit(data, sent=False, note="" if expected else "stray bytes")
             self._tell(lambda observer: observer.stray(data))

@@ -46,7 +46,7 @@ async def test_the_schema_covers_every_protocol():
     schema = json.loads((await cli("schema")).stdout)
     devices = schema["properties"]["devices"]["additionalProperties"]
     assert {"memory", "xgt-cnet"} <= set(devices["properties"]["protocol"]["enum"])
-    assert schema["$defs"]["LineConfig"]["properties"]["baud"]["default"] == 19200
+    assert schema["$defs"]["LineConfig"]["properties"]["baud"]["minimum"] == 50
 
 
 async def test_an_address_in_use_ends_it_with_status_1(tmp_path):

@@ -1,9 +1,9 @@
 import ssl
-import subprocess
 
 import pytest
 
 from gateway.config.load import ConfigError
+from tests.support.certificates import issue_certificates
 from tests.support.modbus import (
     Bus,
     initial,
@@ -14,7 +14,7 @@ from tests.support.modbus import (
     write_many,
     write_one,
 )
-from tests.support.programs import free_port, require
+from tests.support.programs import free_port
 from tests.support.waiting import eventually
 
 MEMORY = '[devices.image]\nprotocol = "memory"\nunit = 100\n'
@@ -106,20 +106,7 @@ async def test_only_allowed_networks_connect(gateway, logs):
 
 @pytest.fixture
 def certificates(tmp_path):
-    def issue(name, *options):
-        command = f"req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN={name}"
-        files = ["-keyout", f"{name}.key", "-out", f"{name}.pem"]
-        subprocess.run(
-            [require("openssl"), *command.split(), *files, *options],
-            cwd=tmp_path,
-            check=True,
-            capture_output=True,
-        )
-
-    issue("ca", "-addext", "keyUsage=keyCertSign")
-    issue("stranger")
-    for name in "server", "hmi":
-        issue(name, "-CA", "ca.pem", "-CAkey", "ca.key", "-addext", "subjectAltName=IP:127.0.0.1")
+    issue_certificates(tmp_path)
     return tmp_path
 
 

@@ -1,0 +1,150 @@
+"""Prints the figures as a Markdown table. The exit status is 1 if a target is missed."""
+
+import operator
+import shutil
+import statistics
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import click
+import uvloop
+
+from benchmarks import lines, process
+from gateway.simulators.inverter import Inverter
+from gateway.simulators.xgb import Xgb
+
+AT_LEAST, AT_MOST = ("≥", operator.ge), ("≤", operator.le)
+
+
+@dataclass
+class Case:
+    """`measure(seconds)` gives one figure for each row: a name, and perhaps a test and a target."""
+
+    measure: Callable
+    rows: list[tuple]
+    mbusd: bool = False
+
+
+def roomy_inverter():
+    drive = Inverter(1)
+    drive.words[0x20:0x28] = range(100, 108)
+    return drive
+
+
+def plc():
+    xgb = Xgb(1)
+    xgb.put("%DW100", range(100, 110))
+    return xgb
+
+
+CNET = 'protocol = "xgt-cnet"\nmap = [{ table = "holding", count = 200, address = "%DW0" }]'
+CASES = {
+    "19200": Case(
+        partial(lines.one_client, 19200),
+        [("One client, 19200 baud: share of the wire's limit", AT_LEAST, 0.97)],
+        mbusd=True,
+    ),
+    "115200": Case(
+        partial(lines.one_client, 115200),
+        [("One client, 115200 baud: share of the wire's limit", AT_LEAST, 0.93)],
+        mbusd=True,
+    ),
+    "shared": Case(
+        lines.same_block,
+        [("8 clients reading one block: answers over the limit", AT_LEAST, 7)],
+        mbusd=True,
+    ),
+    "dead": Case(
+        lines.dead_station,
+        [("One dead station among five: share left to the rest", AT_LEAST, 0.9)],
+        mbusd=True,
+    ),
+    "write": Case(
+        lines.write_wait,
+        [("A write behind 16 readers: wait in read times", AT_MOST, 1.3)],
+        mbusd=True,
+    ),
+    "cnet": Case(
+        # <ENQ>01rSB06%DW1000A<EOT>xx, and <ACK>01rSB0114 + 40 digits + <ETX>xx
+        partial(lines.translated, plc, CNET, 100, 10, 19 + 53),
+        [("Modbus to Cnet, 19200 baud: share of the wire's limit", AT_LEAST, 0.95)],
+    ),
+    "lsbus": Case(
+        partial(lines.translated, roomy_inverter, 'protocol = "ls-bus"', 0x20, 8, 12 + 39),
+        [("Modbus to LS Bus, 19200 baud: share of the wire's limit", AT_LEAST, 0.95)],
+    ),
+    "cpu": Case(lines.cpu_a_request, [("CPU a request, µs",)], mbusd=True),
+    "memory": Case(
+        process.memory_reads, [("Reads of memory, over pymodbus's TCP server", AT_LEAST, 2)]
+    ),
+    "site": Case(
+        lines.many_lines,
+        [
+            ("32 lines, 256 clients: the slowest line's share of its limit", AT_LEAST, 0.9),
+            ("32 lines, 256 clients: share of one core",),
+        ],
+    ),
+    "crc": Case(process.crc_speed, [("CRC of 256 bytes: speed over pymodbus's", AT_LEAST, 30)]),
+    "c": Case(lines.worth_of_c, [("CPU a read of 125 registers: Python checksums over C",)]),
+    **{
+        key: Case(
+            measure,
+            [
+                (f"{title}: resident MB", AT_MOST, megabytes),
+                (f"{title}: seconds until it serves", AT_MOST, 1),
+                (f"{title}: per cent of a core when idle", AT_MOST, 1),
+            ],
+        )
+        for key, measure, title, megabytes in [
+            ("core", process.core_alone, "The core alone", 50),
+            ("everything", process.with_everything, "With everything", 70),
+        ]
+    },
+    "tags": Case(
+        process.tag_growth,
+        [
+            (f"10,000 tags over 1,000: {what}", AT_MOST, 10)
+            for what in ("time to start", "memory", "CPU while polling")
+        ],
+    ),
+}
+CPU_OVER_MBUSD = 1.5
+
+
+def medians(runs):
+    figures = (run if isinstance(run, tuple) else (run,) for run in runs)
+    return [statistics.median(column) for column in zip(*figures, strict=True)]
+
+
+def row(name, ours, theirs=None, test=None, target=None):
+    """Print it, and return whether the target is met."""
+    met = test is None or test[1](ours, target)
+    goal = f"{test[0]} {target:g}{'' if met else ' **missed**'}" if test else ""
+    click.echo(f"| {name} | {ours:.3g} | {'' if theirs is None else f'{theirs:.3g}'} | {goal} |")
+    return met
+
+
+@click.command(help=__doc__)
+@click.argument("names", nargs=-1, type=click.Choice(list(CASES)))
+@click.option("--seconds", default=3.0, show_default=True, help="The length of a measurement.")
+@click.option("--runs", default=3, show_default=True, help="The median of so many is shown.")
+def main(names, seconds, runs):
+    mbusd, results = shutil.which("mbusd"), []
+    click.echo("| Case | serial-gateway | mbusd | Target |\n|---|---|---|---|")
+    for key in names or CASES:
+        case, ours, others = CASES[key], [], []
+        for _ in range(runs):  # in turns, so that both meet the same machine
+            ours.append(uvloop.run(case.measure(seconds)))
+            if mbusd and case.mbusd:
+                others.append(uvloop.run(case.measure(seconds, mbusd)))
+        theirs = medians(others)[0] if others else None
+        for (name, *goal), figure in zip(case.rows, medians(ours), strict=True):
+            results.append(row(name, figure, theirs, *goal))
+        if key == "cpu" and others:
+            ratio = statistics.median(map(operator.truediv, ours, others))
+            results.append(row("CPU a request, over mbusd's", ratio, None, AT_MOST, CPU_OVER_MBUSD))
+    raise SystemExit(not all(results))
+
+
+main()
