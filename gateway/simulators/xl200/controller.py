@@ -65,8 +65,10 @@ class Controller(Master):
             try:
                 await self._work()
             except Failure as failure:
-                if self.failure != str(failure):
+                if self.scans:
                     log.warning("simulated XL200: PLC Communication Failure", reason=str(failure))
+                elif self.failure != str(failure):
+                    log.info("simulated XL200: waiting for the PLC", reason=str(failure))
                 self.online, self.failure = False, str(failure)
             if not self.scans:
                 await asyncio.sleep(_POWER_UP_PAUSE)
