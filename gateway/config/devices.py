@@ -87,3 +87,5 @@ class StationConfig(DeviceConfig):
         for key in "merge_reads", "max_age_ms":
             if getattr(self, key) and not self.share_reads:
                 yield Problem((key,), "this shares reads, which share_reads = false forbids")
+        if self.max_age_ms and self.read_modify_write:
+            yield Problem(("max_age_ms",), "read_modify_write would write back a word this old")

@@ -90,6 +90,7 @@ def test_other_spellings_mean_the_same(old, new):
         ),
         ("0x0A", "true", "station: it takes a number"),
         ("0x0A", "0", "0 is the broadcast address"),
+        ("0x0A", "1\nmax_age_ms = 9\nread_modify_write = true", "would write back a word"),
         ("0x0A", "07", "leave out the leading zero"),
         ('"8N1"', "8N1", ":5: this is not valid TOML"),
         ('"8N1"', "“8N1”", "straight quotes"),
