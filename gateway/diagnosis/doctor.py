@@ -17,7 +17,7 @@ from gateway.lines.flight import Flight
 from gateway.lines.record import Observer
 from gateway.lines.station import Station
 from gateway.log import log
-from gateway.protocols.errors import MismatchError
+from gateway.protocols.errors import ChecksumError, MismatchError
 from gateway.protocols.failure import Outcome
 
 #: How often a symptom must show before it is a finding.
@@ -38,6 +38,7 @@ _PROMPT_REPLIES = 5  # in a row, after which a device is no longer late
 _STRAYS_KEPT = 520  # bytes: the longest frame, and a little
 _BABBLE = 64  # stray bytes with no frame among them that count as one sign of garbage
 _GLITCH = 2  # bytes that a transmitter may cause by switching on and off
+_FREE_TEXT = "slosyn", "frames"  # no sighting tells their frames from noise
 _BROADCASTS = {("modbus-rtu", 0), ("modbus-ascii", 0), ("ls-bus", 0xFF)}
 
 
@@ -120,7 +121,7 @@ class Doctor(Observer):
         if self._arbiter.stray_listeners:
             return
         self._strays = (self._strays + data)[-_STRAYS_KEPT:]
-        if len(data) > _GLITCH or data.strip(b"\x00\xff"):
+        if not (_is_glitch(data) or is_text(data)):
             self._babble += len(data)
         if seen := sightings(self._strays, self._has_missed):
             self._strays, self._babble = self._strays[seen[-1].end :], 0
@@ -144,20 +145,21 @@ class Doctor(Observer):
         case = self._cases.get(station.name)
         if case is None or case.station is not station:  # a reload has given it new settings
             case = self._cases[station.name] = _Case(station, flight.sent_until)
-        case.asked_until, case.prompt_replies = flight.sent_until, 0
         if finding := self._symptom(flight):
             case.failing = _add(case.failing, finding)
+        case.asked_until, case.prompt_replies = flight.sent_until, 0
 
     def _symptom(self, flight: Flight) -> Finding | None:
         """What a failed attempt points to. None if another's frame got in its way."""
         station, heard = flight.station, flight.heard.replace(flight.frame, b"", 1)
-        if isinstance(flight.error, MismatchError):
+        unchecked = station.protocol in _FREE_TEXT and not isinstance(flight.error, ChecksumError)
+        if isinstance(flight.error, MismatchError) or (
+            unchecked and flight.error and is_text(heard)
+        ):
             return findings.misfit(station)
         seen = sightings(heard)
         others_ask = "other_master" in self._signs or any(each.is_request for each in seen)
         for each in seen:
-            if (each.protocol, each.station) == station.address and not each.is_request:
-                continue
             if others_ask or self._owing(each):
                 self._attribute(each)
             elif each.protocol == station.protocol:
@@ -166,8 +168,8 @@ class Doctor(Observer):
                 return findings.other_protocol(station, each)
         if seen:
             return None
-        glitch = len(heard) <= _GLITCH and not heard.strip(b"\x00\xff")
-        if glitch or (self._arbiter.stray_listeners and not flight.error and is_text(heard)):
+        talk = self._arbiter.stray_listeners and not flight.error and is_text(heard)
+        if talk or _is_glitch(heard):
             other = self._last_answered
             others_answer = other is not None and other is not station and other.state == "online"
             return findings.silence(self._line, station, others_answer)
@@ -236,6 +238,10 @@ class Doctor(Observer):
             log.warning("finding", line=line.name, **asdict(standing[key]))
         self._told = set(standing)
         return found
+
+
+def _is_glitch(data: bytes) -> bool:
+    return len(data) <= _GLITCH and not data.strip(b"\x00\xff")
 
 
 def _add(evidence: _Evidence | None, finding: Finding, times: int = 1) -> _Evidence:

@@ -101,7 +101,7 @@ def other_master(seen: Sighting) -> Finding:
 
 
 def misfit(station: Station) -> Finding:
-    cause = f"its replies are sound but do not fit the requests: {station.last_error}"
+    cause = f"its replies are readable but do not fit the requests: {station.last_error}"
     advice = "compare them in `serial-gateway monitor`"
     if station.protocol.startswith("modbus"):
         advice += "; lower max_registers, or set strict = false to pass such replies on"

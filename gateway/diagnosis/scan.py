@@ -174,7 +174,7 @@ class Scanner:
         for each in seen:
             if each.is_request:
                 self.result.note(f"another master is on the line, and speaks {each.protocol}")
-            elif each.protocol != sweep.protocol:
+            elif each.protocol not in self._plan.protocols:
                 self.result.note(f"station {each.station} was heard speaking {each.protocol}")
         if seen:
             replies = (each for each in seen if not each.is_request)

@@ -12,6 +12,7 @@ from gateway.simulators.slosyn.unit import SlosynUnit
 from gateway.simulators.xgb import Xgb
 from tests.support.commands import METER, Remote, invoke, started
 from tests.support.modbus import Bus, rtu, write_coil, write_many, write_one
+from tests.support.programs import free_port
 
 TAGS = """
 [tags]
@@ -168,6 +169,22 @@ async def test_on_a_port(tmp_path, protocol, simulator, target):
         assert json.loads((await invoke("read", target, "--json", *where)).stdout)["values"] == [
             1234
         ]
+
+
+@pytest.mark.parametrize(("protocol", "target"), [("modbus-tcp", "40004"), ("xgt-fenet", "%DW3")])
+async def test_on_a_tcp_port(gateway, protocol, target):
+    port = free_port()
+    running = await gateway(
+        '[devices.image]\nprotocol = "memory"\nunit = 1\n'
+        'map = [{ table = "holding", count = 10, address = "%DW0" }]\n'
+        f'[servers.far]\nprotocol = "{protocol}"\nlisten = {port}\n'
+        + "unit = 1"
+        * (protocol == "xgt-fenet")
+    )
+    where = "--port", f"tcp://127.0.0.1:{port}", "--protocol", protocol, *PATIENT
+    assert (await invoke("write", target, 77, *where)).exit_code == 0
+    assert await (await running.client()).words(1, 3) == [77]
+    assert rows((await invoke("read", target, *where)).stdout)[1][1] == "77"
 
 
 async def test_a_write_with_no_reply_is_sent_once_and_reported_as_in_doubt(wire):

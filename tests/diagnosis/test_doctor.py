@@ -7,7 +7,7 @@ from gateway.diagnosis import doctor
 from gateway.lines.queue import Caller
 from gateway.protocols.failure import Failure
 from gateway.protocols.modbus.model import Span, Table
-from tests.support.modbus import Bus, ascii_frame, read, registers, rtu, write_one
+from tests.support.modbus import Bus, ascii_frame, mbap, read, registers, rtu, write_one
 from tests.support.waiting import PATIENCE, eventually
 
 CNET_NAK = b"\x1501RSS7132\x03"
@@ -15,11 +15,12 @@ CNET_NAK = b"\x1501RSS7132\x03"
 DEVICES = """
 [devices.meter]
 line = "bus"
-protocol = "modbus-rtu"
+protocol = "{protocol}"
 station = 1
 timeout_ms = {timeout_ms}
-guard_ms = {guard_ms}
+guard_ms = 0
 offline_after = 0
+{keys}
 
 [devices.pump]
 line = "bus"
@@ -80,9 +81,9 @@ class Clinic:
 
 @pytest.fixture
 def clinic(gateway, wire, logs):
-    async def start(device, timeout_ms=150, guard_ms=0, line=""):
+    async def start(device, timeout_ms=150, protocol="modbus-rtu", line="", keys=""):
         bus = wire(device)
-        devices = DEVICES.format(timeout_ms=timeout_ms, guard_ms=guard_ms)
+        devices = DEVICES.format(timeout_ms=timeout_ms, protocol=protocol, keys=keys)
         return Clinic(await gateway(bus.line(extra=line) + devices), bus, logs)
 
     return start
@@ -169,6 +170,23 @@ async def test_another_protocol_is_named_at_the_first_reply(clinic, heard, proto
     assert f'protocol = "{protocol}"' in at.the_finding("other_protocol", "meter")["advice"]
     await at.heal()
     at.assert_cleared("other_protocol")
+
+
+async def test_a_plc_whose_port_is_in_modbus_mode(clinic):
+    plc_map = 'map = [{ table = "holding", count = 10, address = "%DW0" }]'
+    at = await clinic(lambda _: rtu(1, b"\x83\x01"), 300, "xgt-cnet", keys=plc_map)
+    await at.ask()
+    assert "port mode to xgt-cnet" in at.the_finding("other_protocol", "meter")["advice"]
+
+
+async def test_a_device_that_is_always_one_reply_behind(clinic):
+    def device(_):
+        earlier = at.wire.frames[-2:-1]
+        return earlier and mbap(int.from_bytes(earlier[0][:2]), 1, registers([1, 2]))
+
+    at = await clinic(device, protocol="modbus-tcp")
+    await at.ask(times=4)
+    at.the_finding("late", "meter")
 
 
 async def test_late_replies(clinic):
