@@ -57,6 +57,10 @@ class Client:
         with self._request("GET", "/api/status") as response:
             return self._object(response.read(_LARGEST), "lines", "devices")
 
+    def tags(self, search: str) -> list[dict[str, Any]]:
+        with self._request("GET", f"/api/tags?{urlencode({'search': search})}") as response:
+            return [*self._object(response.read(_LARGEST), "tags")["tags"]]
+
     def post(self, path: str, body: dict[str, Any]) -> dict[str, Any]:
         with self._request("POST", path, json.dumps(body).encode()) as response:
             return self._object(response.read(_LARGEST))

@@ -268,7 +268,8 @@ def _writer(target: _Target, texts: tuple[str, ...], options: dict[str, Any]) ->
         refuse_given(_LAYOUT_KEYS[as_text:], "is for an address; a tag has its own type")
         if len(texts) > 1:
             raise click.UsageError("a tag takes one value; put text with spaces in quotes")
-        return lambda: source.write_tag(target.name, texts[0] if as_text else parse_value(texts[0]))
+        value = texts[0] if as_text or source.holds_text(target.name) else parse_value(texts[0])
+        return lambda: source.write_tag(target.name, value)
     layout = _layout(source, address, options)
     if layout.type is Type.STRING and len(texts) > 1:
         raise click.UsageError("a string is one value; put text with spaces in quotes")

@@ -27,7 +27,7 @@ from gateway.devices.plant import StartError
 from gateway.devices.tag import Quality, Sample, Tag
 from gateway.lines.queue import Caller, Ticket
 from gateway.protocols.failure import Failure, Outcome
-from gateway.protocols.values import Value
+from gateway.protocols.values import Type, Value
 
 T = TypeVar("T")
 _DEADLINE = 120  # seconds for one request, which may have to dial
@@ -50,6 +50,10 @@ class Source(ABC):
     @abstractmethod
     def read_tag(self, name: str) -> tuple[Sample, str]:
         """Its sample and its units."""
+
+    @abstractmethod
+    def holds_text(self, name: str) -> bool:
+        """Whether a tag is known to, without asking its device."""
 
     @abstractmethod
     def write_tag(self, name: str, value: Value) -> None: ...
@@ -78,6 +82,12 @@ class ThroughGateway(Source):
     def read_tag(self, name: str) -> tuple[Sample, str]:
         tag = self._client.post("/api/read", {"target": name})
         return Sample(tag["value"], Quality(tag["quality"]), tag["time"]), tag["units"]
+
+    def holds_text(self, name: str) -> bool:
+        alike = [t for t in self._client.tags(name) if t["name"].casefold() == name.casefold()]
+        return any(
+            isinstance(t["value"], str) for t in alike if len(alike) == 1 or t["name"] == name
+        )
 
     def write_tag(self, name: str, value: Value) -> None:
         self._client.post("/api/write", {"target": name, "value": value})
@@ -111,6 +121,12 @@ class Direct(Source):
     def read_tag(self, name: str) -> tuple[Sample, str]:
         tag = self._tag(name)
         return self._ask(lambda ticket: _once_heard(tag.read, ticket)), tag.units
+
+    def holds_text(self, name: str) -> bool:
+        tag = self._tag(name)
+        if isinstance(tag, AddressTag):
+            return tag.config.kind is Type.STRING
+        return isinstance(tag.sample.value, str)
 
     def write_tag(self, name: str, value: Value) -> None:
         tag = self._tag(name)

@@ -72,6 +72,8 @@ async def test_a_tag_is_read_and_written_and_its_text_stays_text(plant):
     assert (await plant("read", "speed")).stdout == "42.5 Hz\n"
     assert (await plant("write", "label", "0123", "--type", "string")).exit_code == 0
     assert json.loads((await plant("read", "label", "--json")).stdout)["value"] == "0123"
+    assert (await plant("write", "LABEL", "007")).exit_code == 0
+    assert plant.words[20:22] == [0x3030, 0x3700]
     plant.words[20:23] = 0x1B5B, 0x324A, 0
     assert (await plant("read", "label")).stdout == "\\x1b[2J\n"
 
@@ -198,7 +200,8 @@ async def test_by_file(wire, tmp_path):
     bus, file = Bus(1), tmp_path / "plant.toml"
     file.write_text(wire(bus).line() + METER + '[devices.image]\nprotocol = "memory"\n' + TAGS)
     assert (await invoke("write", "SPEED", 50, "--file", file)).exit_code == 0
-    assert bus.words[1][10] == 5000
+    assert (await invoke("write", "label", "on", "--file", file)).exit_code == 0
+    assert (bus.words[1][10], bus.words[1][20]) == (5000, 0x6F6E)
     result = await invoke("write", "image:40001", 5, "--file", file)
     assert result.exit_code == 2 and "memory in the running gateway" in result.stderr
 
