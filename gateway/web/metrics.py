@@ -65,6 +65,7 @@ def _size(key: str) -> Callable[[Status], float | None]:
 _GATEWAY: list[Family[Status]] = [
     Family("info", "gauge", "The version.", lambda s: [("", {"version": s["version"]}, 1)]),
     _counter("configurations", "Configurations applied since the start.", "generation"),
+    _gauge("tasks", "Tasks of the event loop.", lambda s: s["tasks"]),
     _gauge("tags", "Tags.", lambda s: s["tags"]["count"]),
 ]
 _LINES: list[Family[Status]] = [

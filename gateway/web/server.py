@@ -2,12 +2,14 @@
 
 import asyncio
 import contextlib
+import logging
 from functools import partial
 from http import HTTPStatus
 from importlib import resources
 from typing import Any
 
 from aiohttp import web
+from aiohttp.http import HttpProcessingError
 from aiohttp.typedefs import Handler
 
 from gateway.config.servers import ServerConfig
@@ -36,6 +38,15 @@ _MEDIA_TYPES = {
 }
 
 
+def _is_our_fault(record: logging.LogRecord) -> bool:
+    """aiohttp's report of a malformed request quotes it, and so may hold the token."""
+    return not (record.exc_info and isinstance(record.exc_info[1], HttpProcessingError))
+
+
+_http_log = logging.getLogger(__name__)
+_http_log.addFilter(_is_our_fault)
+
+
 def _read_page() -> dict[str, bytes]:
     files = (resources.files("gateway.web") / "static").iterdir()
     return {f.name: f.read_bytes() for f in files if f.name.rpartition(".")[2] in _MEDIA_TYPES}
@@ -54,6 +65,7 @@ class WebServer:
         self._sampler: asyncio.Task[None] | None = None
         self._runner = web.AppRunner(
             self._application(),
+            logger=_http_log,
             access_log=None,
             handler_cancellation=True,
             auto_decompress=False,

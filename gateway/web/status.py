@@ -1,5 +1,6 @@
 """`/api/status`: what each part says of itself."""
 
+import asyncio
 import time
 from typing import Any
 
@@ -19,6 +20,7 @@ async def status_of(plant: Plant, history: History) -> dict[str, Any]:
         "time": round(time.time(), 3),
         "uptime_seconds": round(time.monotonic() - plant.started_at, 1),
         "generation": plant.generation,
+        "tasks": len(asyncio.all_tasks()),
         **{section: {} for section in ("lines", "devices", "servers", "polls", "xmit")},
         "mqtt": None,
     }

@@ -115,11 +115,12 @@ async def test_idle_connections_make_room_but_a_viewer_stays(gateway, site, devi
         assert (await site.ask("/api/status"))["web"]["connections"] == 3
 
 
-async def test_what_is_not_http_is_turned_away_quietly(gateway, site):
-    running = await gateway(site.table())
+async def test_a_malformed_request_is_turned_away_and_not_logged(gateway, site, caplog):
+    running = await gateway(site.table(token=True))
     client = await running.client(site.port)
-    client.send(1, b"\3\0\0\0\1")
+    client.writer.write(f"GET / HTTP/1.1\r\nAuthorization Bearer {TOKEN}\r\n\r\n".encode())
     assert b" 400 " in await client.reader.readline()
+    assert caplog.text == ""
     assert await site.ask("/healthz") == "ok\n"
 
 

@@ -6,8 +6,6 @@ import io
 import pytest
 from playwright.async_api import async_playwright, expect
 
-from gateway.config.base import Ref
-from gateway.polling.tags import Tags
 from tests.support.modbus import read, write_many
 from tests.support.programs import require
 from tests.support.waiting import PATIENCE, eventually
@@ -115,8 +113,12 @@ async def test_the_monitor_pauses_filters_and_downloads(gateway, site, devices, 
     await client.ask(9, read(0))
     await expect(frames).to_contain_text(["dead", "dead"])
     await expect(frames).to_have_count(2)
+    await page.select_option("#frame-device", "meter")
     await page.check("#frame-errors")
-    await expect(frames).to_have_count(1)
+    await expect(page.locator("#frame-count")).to_contain_text("Live · 0 frames")
+    await client.ask(1, read(0))
+    await client.ask(1, read(5000))
+    await expect(frames).to_contain_text("exception")
     await page.get_by_role("link", name="Overview").click()
     await eventually(lambda: not tap.watchers)
 
@@ -156,4 +158,4 @@ async def test_sign_in_read_and_write(gateway, site, devices, bus, page):
         await expect(await submit("write", target=target, value=value)).to_contain_text(words)
     assert (bus.device.words[1][:2], bus.device.words[1][7]) == ([1, 16], 25)
     await expect(await submit("read", target="total")).to_contain_text(str(2**64 - 3))
-    assert running.plant.part(Ref("tags"), Tags).by_name["total"].sample.value == 2**64 - 3
+    assert await (await running.client()).words(100, 40, 4) == [0xFFFF] * 3 + [0xFFFD]

@@ -15,12 +15,14 @@ let paused = false;
 let state = "";
 let pendingDraw = null;
 
+const failed = (frame) => frame.note || /^(exception|NAK|error)\b/.test(frame.meaning);
+
 function matching() {
   const text = byId("frame-search").value.trim().toLowerCase();
   const errorsOnly = byId("frame-errors").checked;
   const has = (frame) =>
     `${frame.line} ${frame.device} ${frame.meaning} ${frame.bytes}`.toLowerCase().includes(text);
-  return frames.filter((frame) => frame.gap || ((!errorsOnly || frame.note) && has(frame)));
+  return frames.filter((frame) => frame.gap || ((!errorsOnly || failed(frame)) && has(frame)));
 }
 
 const COLUMNS = [
@@ -39,9 +41,9 @@ function draw() {
   pendingDraw = null;
   const rows = matching();
   const total = counted(rows.filter((frame) => !frame.gap).length, "frame");
-  const more = rows.length > SHOWN && `; the download has those beyond the first ${SHOWN}`;
+  const more = rows.length > SHOWN && `; ${SHOWN} are shown, and the download has all`;
   show(byId("frame-count"), `${paused ? "Paused" : state} · ${total}, the newest first`, more);
-  const tone = (frame) => (frame.gap ? "gap" : frame.note ? "failed" : "");
+  const tone = (frame) => (frame.gap ? "gap" : failed(frame) ? "failed" : "");
   show(byId("frames"), table(COLUMNS, rows.slice(-SHOWN).reverse(), tone));
 }
 

@@ -23,7 +23,7 @@ function lineCard(line) {
   ];
   const use =
     line.load === undefined
-      ? h("p.load.faint", `${count(line.bytes_received)} bytes in, ${count(line.bytes_sent)} out`)
+      ? h("p.load.faint", `${count(line.bytes_received)} bytes heard, ${count(line.bytes_sent)} sent`)
       : [
           h("p.load.faint", h("span", h("b", percent(line.load)), " load"), `queue ${line.queue}`),
           lineChart(seriesOf("lines", line.name, "load"), percent, 1),
@@ -31,7 +31,7 @@ function lineCard(line) {
   return h(
     "div.panel",
     h("h3", line.name, badge(line.state)),
-    h("p.port.faint", { title: line.port }, line.port),
+    h("p.port.faint", { title: line.port }, h("bdi", line.port)),
     h("p.faint", facts.filter(Boolean).join(" · ")),
     use,
   );
@@ -57,10 +57,10 @@ const DEVICES = [
   ["Device", (d) => d.name, "name"],
   ["State", (d) => badge(d.state)],
   ["Protocol", (d) => d.protocol, "nowrap"],
-  ["Line", (d) => d.line && [d.line, d.station != null && h("span.faint", ` station ${d.station}`)]],
+  ["Line", (d) => d.line && [d.line, d.station != null && h("span.faint", ` station\u00a0${d.station}`)]],
   ["Unit", (d) => count(d.unit), "number"],
   ["Replies", (d) => count(d.replies), "number"],
-  ["Reply time", replyTrend],
+  ["Reply time", replyTrend, "broad"],
   ["Errors", errorTrend],
 ];
 

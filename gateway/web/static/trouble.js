@@ -49,7 +49,7 @@ function allClear({ lines, devices }) {
 }
 
 function notice([tone, subject, cause, advice]) {
-  return h(`div.notice.${tone}`, h("h3", subject), h("p", cause), advice && h("p.advice", advice));
+  return h(`div.notice.${tone}`, h("h3", subject), h("p.cause", cause), advice && h("p.advice", advice));
 }
 
 /** Returns how many troubles there are. */
