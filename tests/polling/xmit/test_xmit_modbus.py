@@ -90,6 +90,7 @@ async def test_a_retry_can_succeed_and_others_have_turns_between(gateway, wire):
 async def test_a_late_reply_is_not_taken_for_the_next(gateway, wire):
     panel = await panel_on(gateway, far := wire(), extra="guard_ms = 500")
     assert await panel.do(MODBUS, READ, timeout=0) == 116
+    await far.next_frame()
     far.write(rtu(1, registers([6, 6])))
     far.device = Bus()
     assert await panel.do(MODBUS, [3, 2, 1, 21, 201]) == 0
@@ -113,9 +114,11 @@ async def test_stale_memory_is_not_sent(gateway, wire):
     panel.memory.mark_stale(Span(Table.HOLDING, 200, 1))
     assert await panel.do(MODBUS, [6, 1, 1, 1, 201]) == 103
     await panel.put(201, [8])
-    await panel.begin(MODBUS, [6, 1, 1, 1, 201], before=300)
+    lines = ModemLines(panel.line.port, cts=False)
+    await panel.begin(0x4100, [6, 1, 1, 1, 201])
     await panel.reaches(state=3)
-    panel.memory.mark_stale(Span(Table.HOLDING, 200, 1))
+    panel.memory.hold(Span(Table.HOLDING, 200, 1))
+    lines.cts = True
     assert await panel.fault() == 103
     assert far.frames == []
 
