@@ -237,7 +237,8 @@ class _Reader:
             if table and table is not parse_table(place.partition(":")[0]):
                 raise ValueError(f'"{place:.40}" is not in the {table} table')
         elif not place.startswith("%"):
-            if cells.get(Column.TYPE, "bool").lower() not in ("bool", "boolean", "bit"):
+            is_bit = cells.get(Column.TYPE, "bool").lower() in ("bool", "boolean", "bit")
+            if Column.BIT in cells or not is_bit:
                 place = re.sub(r"[.,]00?$", "", place)  # a format with decimals, rather than bit 0
             place = self._numbered(place, table or self._settings.table)
         bit = spreadsheet.number(cells[Column.BIT], self._mark) if Column.BIT in cells else None

@@ -160,8 +160,9 @@ class TagConfig(TagSource):
 
     def locate(self, device: DeviceConfig) -> Location:
         """Raises a ValueError if the device cannot have it."""
-        found = locate(self.at, device, self.kind.words(self.length or 0)).through_word()
-        if self.kind.is_byte and self.at.size is not Size.B:
+        kind = self.kind
+        found = locate(self.at, device, kind.words(self.length or 0)).through_word()
+        if kind.is_byte and self.at.size is not Size.B:
             return found._replace(mask=HIGH_BYTE if self.order_on(device).swaps_bytes else LOW_BYTE)
         return found
 

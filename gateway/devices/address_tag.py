@@ -3,6 +3,7 @@
 import math
 import time
 from decimal import Decimal
+from functools import lru_cache
 
 from gateway.config.tags import TagConfig
 from gateway.devices.device import Device
@@ -21,20 +22,24 @@ def _exact(number: float) -> Decimal:
     return Decimal(repr(number))
 
 
+@lru_cache
+def _scaling(scale: float, offset: float) -> tuple[Decimal, Decimal] | None:
+    return None if (scale, offset) == (1, 0) else (_exact(scale), _exact(offset))
+
+
 class AddressTag(Tag):
     """The table of all tags polls it, whether the file names it or `Device.tags` gives it."""
 
-    __slots__ = ("_order", "_scaling", "config", "place")
+    __slots__ = ("_kind", "_order", "_scaling", "config", "place")
 
     def __init__(self, name: str, device: Device, config: TagConfig) -> None:
         """Raises a ValueError if the device cannot have the address."""
         super().__init__(name, device.name, config.units, config.writable)
-        self.config = config
+        self.config, self._kind = config, config.kind
         self.place = Place(device, config.locate(device.config))
         # The place has picked the byte of an 8-bit value.
-        self._order = Order.ABCD if config.kind.is_byte else config.order_on(device.config)
-        scaled = (config.scale, config.offset) != (1, 0)
-        self._scaling = (_exact(config.scale), _exact(config.offset)) if scaled else None
+        self._order = Order.ABCD if self._kind.is_byte else config.order_on(device.config)
+        self._scaling = _scaling(config.scale, config.offset)
 
     async def read(self, ticket: Ticket) -> Sample:
         try:
@@ -81,7 +86,7 @@ class AddressTag(Tag):
 
     def _decode(self, words: list[int]) -> Value:
         config = self.config
-        value = values.decode(words, config.kind, self._order, config.length, config.encoding)
+        value = values.decode(words, self._kind, self._order, config.length, config.encoding)
         if self._scaling:
             scale, offset = self._scaling
             exact = _exact(values.finite_number(value)) * scale + offset
@@ -93,13 +98,13 @@ class AddressTag(Tag):
 
     def _encode(self, value: Value) -> list[int]:
         config = self.config
-        if config.kind.is_number:
+        if self._kind.is_number:
             value = self._unscaled(values.finite_number(value))
-        return values.encode(value, config.kind, self._order, config.length or 0, config.encoding)
+        return values.encode(value, self._kind, self._order, config.length or 0, config.encoding)
 
     def _unscaled(self, number: float) -> float:
         """The device's number: with a scale, the nearest step that it can hold."""
-        kind = self.config.kind
+        kind = self._kind
         self._check_range(number)
         if not self._scaling:
             return number

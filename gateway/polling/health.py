@@ -69,7 +69,10 @@ class Health:
             log.info("a poll works again", poll=self._name)
         self.fault, self.side, self._reason = 0, Side.NONE, None
 
-    def failed(self, side: Side, failure: Failure) -> None:
+    def failed(self, side: Side, failure: Exception) -> None:
+        if not isinstance(failure, Failure):  # our own mistake, which must not end the poll
+            log.error("a poll failed unexpectedly", poll=self._name, exc_info=failure)
+            failure = Withheld(Fault.INTERNAL, "an internal error; see the log")
         fault = int(_fault(failure))
         self.errors += 1
         self._reason = f"{side.name.lower()}: {failure}"

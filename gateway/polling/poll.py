@@ -138,9 +138,9 @@ class Poll:
         else:
             self._edges.put_nowait(self._new_run())
 
-    def _trigger_read(self, failure: Failure | None) -> None:
-        if failure:
-            self._failed(Side.TRIGGER, failure)
+    def _trigger_read(self, error: Exception | None) -> None:
+        if error:
+            self._failed(Side.TRIGGER, error)
         elif self._health.side is Side.TRIGGER:
             self._health.recovered()
 
@@ -172,11 +172,8 @@ class Poll:
                 memory.backdate(self._target.location.span, reading.born)
             elif self._is_due(values):
                 await self._send(values, reading.born, run.ticket)
-        except Failure as failure:
-            self._failed(side, failure)
-        except Exception:
-            log.exception("a poll failed unexpectedly", poll=self.name)
-            self._failed(side, Withheld(Fault.INTERNAL, "an internal error; see the log"))
+        except Exception as error:
+            self._failed(side, error)
         else:
             self._health.succeeded()
             self._publish()
@@ -218,8 +215,8 @@ class Poll:
 
         return memory.watch(span, look, quality=True)
 
-    def _failed(self, side: Side, failure: Failure) -> None:
-        self._health.failed(side, failure)
+    def _failed(self, side: Side, error: Exception) -> None:
+        self._health.failed(side, error)
         if memory := self._target.memory:
             config, span = self.config, self._target.location.span
             if config.on_failure == "substitute":

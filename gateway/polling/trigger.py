@@ -8,7 +8,6 @@ from gateway.devices.memory import Memory
 from gateway.devices.places import Place
 from gateway.lines.queue import Caller
 from gateway.polling.pace import Pace
-from gateway.protocols.failure import Failure
 
 
 class Trigger:
@@ -34,15 +33,15 @@ class Trigger:
         look()
         return memory.watch(span, look, quality=True)
 
-    async def sample(self, name: str, report: Callable[[Failure | None], None]) -> None:
+    async def sample(self, name: str, report: Callable[[Exception | None], None]) -> None:
         """Keep reading a bit of a device, and report how each read went."""
         caller, pace = Caller(name, background=True), Pace(self._period)
         while True:
             await pace.tick()
             try:
                 [level] = await self.place.read(caller.ticket(self._patience))
-            except Failure as failure:
-                report(failure)
+            except Exception as error:
+                report(error)
             else:
                 report(None)
                 self._see(level)

@@ -75,6 +75,7 @@ def test_a_code_page_is_recognised_but_not_silently(load, encoding, name):
         ("0x10,,", 'base = 1\ntable = "holding"', "holding:15"),
         ("40001,holding,", "base = 0", "holding:40001"),
         ("40001,holding,10", "base = 40001", "holding:0.10"),
+        ("40001.0,,3.0", "", "holding:0.3"),
         ("17,coil,", "base = 40001", "coil:16"),
         ("10001,,", "base = 40001", "discrete:0"),
     ],

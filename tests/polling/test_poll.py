@@ -284,6 +284,17 @@ async def test_a_triggered_write_without_a_reply_is_not_repeated(plant):
     assert writes(g) == [(6, 50, 1)]
 
 
+async def test_a_driver_s_mistake_does_not_end_a_poll(plant, logs, monkeypatch):
+    g = await plant(poll(*IN, FAST))
+    with monkeypatch.context() as patch:
+        patch.setattr(g.plant.device("meter"), "read", None)
+        await eventually(lambda: status(g)["fault"] == Fault.INTERNAL)
+        assert await g.scada.ask(100, read(0)) == STALE
+    await shows(g, 0, registers([1000]))
+    assert any(event.get("exc_info") for event in logs)
+    logs.clear()
+
+
 async def test_the_audit_log_gets_a_summary(plant, logs):
     g = await plant(poll(*OUT, FAST))
     for value in 1, 2, 3:
