@@ -103,6 +103,7 @@ async def test_a_client_can_suspend_the_flow(start):
     await receive(client, 15)  # the greeting
     client.writer.write(bytes.fromhex("fffa2c08fff0") + b"s")
     await port.far.read(1)
+    assert await receive(client, 7) == bytes.fromhex("fffa2c6b00fff0")  # the modem lines
     port.far.write(b"x")
     client.writer.write(bytes.fromhex("fffa2c00fff0 fffa2c09fff0"))
     assert await receive(client, 21) == b"\xff\xfa\x2c\x64serial-gateway\xff\xf0x"
