@@ -4,7 +4,6 @@ import asyncio
 from collections import deque
 from collections.abc import Collection
 from http import HTTPStatus
-from typing import Any
 
 from aiohttp import web
 
@@ -14,6 +13,7 @@ from gateway.diagnosis.meaning import describe
 from gateway.lines.line import Line
 from gateway.lines.tap import Frame, Tap
 from gateway.web.connections import kept_open
+from gateway.web.frame_json import frame_as_json
 from gateway.web.pacing import paced
 from gateway.web.replies import Rejection, encode
 
@@ -44,22 +44,8 @@ class Viewer:
         frames, dropped = self._frames, self._dropped
         self._frames, self._bytes, self._dropped = deque(), 0, 0
         lines = [encode({"dropped": dropped})] if dropped else []
-        lines += [encode(_record(frame)) async for frame in paced(frames)]
+        lines += [encode(frame_as_json(each, describe(each))) async for each in paced(frames)]
         return "".join(f"{line}\n" for line in lines).encode()
-
-
-def _record(frame: Frame) -> dict[str, Any]:
-    return {
-        "time": round(frame.time, 6),
-        "line": frame.line,
-        "device": frame.device,
-        "direction": "tx" if frame.sent else "rx",
-        "is_request": frame.is_request,
-        "protocol": frame.protocol,
-        "bytes": frame.data.hex(" "),
-        "meaning": describe(frame),
-        "note": frame.note,
-    }
 
 
 class Monitor:
