@@ -103,6 +103,7 @@ class Tenure:
                 reply.cancel()
         await self.transmitter.end()
         await self.channel.until(reply.done)
+        await asyncio.sleep(0)  # what came beside the reply, such as NO CARRIER, is heard first
         return reply.result()
 
     async def tidy(self) -> None:

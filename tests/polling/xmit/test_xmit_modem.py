@@ -4,7 +4,7 @@ import pytest
 
 from gateway.protocols.hayes import Result
 from gateway.protocols.modbus.model import Table
-from tests.support.modbus import read
+from tests.support.modbus import read, rtu, write_one
 from tests.support.waiting import eventually
 from tests.support.xmit import IMAGE, METER, ModemLines, modem_on, panel_on, vectors
 
@@ -126,3 +126,16 @@ async def test_an_xoff_does_not_keep_an_abort_from_hanging_up(gateway, wire):
     await panel.reaches(flags=0x0100)
     await panel.coil(1, True)
     await eventually(lambda: not modem.connected)
+
+
+async def test_no_carrier_counts_even_if_the_echo_is_there_at_once(gateway, wire):
+    modem_on(far := wire())
+    panel = await panel_on(gateway, far, QUICK)
+    assert await panel.do(TONE, b"555") == 0
+    echo = rtu(1, write_one(50, 0))
+
+    async def drain():
+        panel.line.listener.received(b"\r\nNO CARRIER\r\n" + echo)
+
+    far.device, panel.line.port.drain = None, drain
+    assert await panel.do(MODBUS, [6, 1, 1, 51, 201]) == 110
