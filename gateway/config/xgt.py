@@ -74,9 +74,8 @@ def monitor_problems(name: str, device: StationConfig, config: Config) -> Iterab
     """A station's monitors can have only one user."""
     for other, twin in config.named("devices", type(device)).items():
         if other != name and (twin.line, twin.station) == (device.line, device.station):
-            yield Problem(
-                ("monitors",), f"[devices.{other}] is the same station, so both go without"
-            )
+            message = f"[devices.{other}] is the same station, so neither can use monitors"
+            yield Problem(("monitors",), message)
     if device.line in config.lines and config.lines[device.line].scheme != "serial":
         message = "the requests of another master would go unheard here; this needs a local port"
         yield Problem(("monitors",), message)

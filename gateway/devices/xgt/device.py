@@ -89,7 +89,7 @@ class XgtDevice(LineDevice, Variables):
         inside = [bit for bit in loose if bit.first.area in _WORDS_ONLY]
         names = [*dict.fromkeys(bit.first.resized(Size.W) for bit in inside)]
         async with rewriting(self, str(names[0])):
-            old = await self.read_each(names, ticket)
+            old = await self.read_runs([*map(Run, names)], ticket)
             words: dict[Variable, int] = dict(zip(names, old, strict=True))
             for bit in inside:
                 word, shift = bit.first.resized(Size.W), bit.first.index % Size.W

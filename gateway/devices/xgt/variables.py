@@ -3,7 +3,6 @@
 import asyncio
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
-from weakref import WeakKeyDictionary
 
 from gateway.devices.device import Device
 from gateway.lines.queue import Ticket
@@ -16,7 +15,6 @@ from gateway.protocols.xgt.naks import cnet_nak
 from gateway.protocols.xgt.names import Variable, cut, join
 
 _Cell = tuple[Table, int]
-_REWRITING: WeakKeyDictionary[Device, asyncio.Lock] = WeakKeyDictionary()
 
 
 class Variables(ABC):
@@ -40,18 +38,6 @@ class Variables(ABC):
         """Whether writing them is a stop or the like; see `Device.overtakes`."""
         return False
 
-    async def read_each(self, variables: Sequence[Variable], ticket: Ticket) -> list[int]:
-        return await self.read_runs([*map(Run, variables)], ticket)
-
-    async def write_each(
-        self, variables: Sequence[Variable], values: Sequence[int], ticket: Ticket
-    ) -> None:
-        pairs = zip(variables, values, strict=True)
-        await self.write_runs([Run(variable, 1, (value,)) for variable, value in pairs], ticket)
-
-    async def read_run(self, first: Variable, count: int, ticket: Ticket) -> list[int]:
-        return await self.read_runs([Run(first, count)], ticket)
-
     async def write_run(self, first: Variable, values: Sequence[int], ticket: Ticket) -> None:
         await self.write_runs([Run(first, len(values), tuple(values))], ticket)
 
@@ -71,7 +57,7 @@ def rewriting(device: Device, what: str) -> asyncio.Lock:
     """Leave to read, change and write back words. One such write at a time, so none is undone."""
     if not device.config.read_modify_write:
         raise cnet_nak("0007", f"writing part of {what} needs read_modify_write")
-    return _REWRITING.setdefault(device, asyncio.Lock())
+    return device.rewrite_lock
 
 
 def overtakes(device: Device, span: Span, values: Sequence[int]) -> bool:

@@ -38,9 +38,20 @@ class Link(NamedTuple):
         return self.part(start, stop - start)
 
 
+def _joined(links: Iterable[Link]) -> list[Link]:
+    """Links that follow each other on both sides make one, so that no frame ends between them."""
+    joined: list[Link] = []
+    for link in links:
+        if joined and (last := joined[-1]).part(last.span.size, link.span.size) == link:
+            joined[-1] = last.part(0, last.span.size + link.span.size)
+        else:
+            joined.append(link)
+    return joined
+
+
 class AddressMap:
     def __init__(self, links: Iterable[Link]) -> None:
-        self._by_address = sorted(links, key=lambda link: link.span)
+        self._by_address = _joined(sorted(links, key=lambda link: link.span))
         self._by_name = sorted(self._by_address, key=lambda link: link.run.first.bit)
 
     def forward(self, span: Span) -> list[Link]:

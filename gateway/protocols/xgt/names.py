@@ -101,8 +101,9 @@ class Variable:
     def _number(self, bits: Bits) -> str:
         is_bit = self.size is Size.X
         if self.form is Form.FLAT:
-            if is_bit and bits is Bits.WORD_HEX and not self.is_contact:
-                return f"{self.index // 16 or ''}{self.index % 16:X}"
+            # The first ten bits have the same names in both notations.
+            if is_bit and bits is Bits.WORD_HEX and not self.is_contact and self.index >= 10:
+                return f"{self.index // 16}{self.index % 16:X}"
             return str(self.index)
         slot, number = divmod(self.index, _SLOT_BITS[self.area] // self.size)
         if self.form is Form.IEC:

@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 
 from gateway.devices.xgt.variables import variables_of
 from gateway.lines.queue import Caller
+from gateway.protocols.xgt.access import Run
 from gateway.protocols.xgt.names import Size, Variable
 from tests.support.ls import Drive, Plc, device
 from tests.support.modbus import bits, read, write_coils, write_many
@@ -110,8 +111,7 @@ async def test_names_of_any_size_on_a_mapped_device(names, sequence):
         if values:
             await names.write_run(first, values, ticket)
             model.put(f"%M{size.name}{start}", values)
-        assert await names.read_run(first, count, ticket) == model.get(
-            f"%M{size.name}{start}", count
-        )
-    words = [Variable("M", Size.W, index) for index in reversed(range(16))]
-    assert await names.read_each(words, ticket) == model.get("%MW0", 16)[::-1]
+        wanted = model.get(f"%M{size.name}{start}", count)
+        assert await names.read_runs([Run(first, count)], ticket) == wanted
+    words = [Run(Variable("M", Size.W, index)) for index in reversed(range(16))]
+    assert await names.read_runs(words, ticket) == model.get("%MW0", 16)[::-1]

@@ -60,6 +60,19 @@ async def test_a_request_across_entries_shares_a_frame(cnet):
     assert (len(bus.frames), plc.get("%KW0")) == (3, [6])
 
 
+async def test_entries_that_adjoin_in_the_plc_are_one_run(cnet):
+    entries = (
+        ("holding", 21, 99, "%DW121"),
+        ("holding", 0, 21, "%DW100"),
+        ("input", 120, 9, "%DW220"),
+    )
+    plc, bus, client = await cnet(mapping(*entries))
+    plc.put("%DW100", range(120))
+    assert await client.words(1, 0, 120) == [*range(120)]
+    assert await client.ask(1, read(119, 2)) == b"\x83\x02"
+    assert bus.frames == [enq("01rSB06%DW1003C"), enq("01rSB06%DW1603C")]
+
+
 @pytest.mark.parametrize(
     "request_", [read(3, 2), write_many(3, [1, 2]), write_many(1, [1, 2]), write_coil(0, 1)]
 )
@@ -99,6 +112,17 @@ async def test_bits_of_d_are_rewritten_only_on_request(cnet):
     plc.put("%DW10", [1, 0, 0xFFFF])
     await client.ask(1, write_coils(15, [1] * 17 + [0]))
     assert plc.get("%DW10", 3) == [0x8001, 0xFFFF, 0xFFFE]
+
+
+async def test_mask_writes_and_bit_writes_of_many_clients_undo_none(gateway, wire):
+    plc, entries = Plc(), mapping(("holding", 0, 1, "%DW0"), ("coil", 0, 16, "%DX0"))
+    keys = f"{entries}read_modify_write = true"
+    running = await gateway(wire(plc).line() + device("xgt-cnet", keys))
+    masks = [bytes([22, 0, 0, 0xFF, 0xFF ^ bit, 0, bit]) for bit in (1, 2)]
+    requests = [*masks, write_coil(2, 1), write_coil(3, 1)]
+    asks = [(await running.client()).ask(1, request) for request in requests]
+    assert await asyncio.gather(*asks) == requests
+    assert plc.get("%DW0") == [0b1111]
 
 
 async def test_timer_contacts_are_not_the_bits_of_their_values(cnet):
