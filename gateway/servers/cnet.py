@@ -28,7 +28,6 @@ class _CnetDialogue(Dialogue[Request]):
     def __init__(self, session: Session, server: CnetServer) -> None:
         super().__init__(session, cnet.parser(), ls.TEXT_PATIENCE)
         self._server, self._bits = server.name, server.config.bits
-        self._replies = ls.Replies(on_line=server.config.line is not None)
         #: By station and number, so at most 16 for each unit that is offered.
         self._monitors: dict[tuple[int, int], Access] = {}
 
@@ -39,7 +38,6 @@ class _CnetDialogue(Dialogue[Request]):
         head = request.head
         if head is None or not (device := self.session.device(head.station)):
             return
-        answer = self._replies.reserve(answer)
         try:
             if head.command == "X":
                 self._register(head.station, request, device)
@@ -52,10 +50,10 @@ class _CnetDialogue(Dialogue[Request]):
             return
 
         def done(result: Sequence[int] | Failure) -> None:
-            if isinstance(result, Failure):
-                answer(request.nak(cnet_code(result)) if ls.is_refusal(result) else b"")
-            else:
+            if not isinstance(result, Failure):
                 answer(request.ack(access, result))
+            elif ls.is_refusal(result):
+                answer(request.nak(cnet_code(result)))
 
         ls.submit_access(self.session, head.station, access, self._bits, done)
 

@@ -1,9 +1,12 @@
 """The FEnet server: one unit, as if it had an Ethernet module."""
 
+from collections import deque
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 from gateway.config.xgt import FenetServerConfig
 from gateway.log import log
+from gateway.protocols.errors import FrameError
 from gateway.protocols.failure import Failure
 from gateway.protocols.xgt import fenet
 from gateway.protocols.xgt.fenet import FenetParser, Request
@@ -15,6 +18,7 @@ from gateway.servers.server import Server
 from gateway.servers.session import Session
 
 _PATIENCE = 3.0  # seconds for the rest of a request
+_MOST_TURNS = 2048  # of one connection; `max_pending` is lower, but refusals wait their turn too
 
 
 class FenetServer(Server):
@@ -24,19 +28,40 @@ class FenetServer(Server):
         return _FenetDialogue(session, self)
 
 
+@dataclass(slots=True)
+class _Turn:
+    reply: bytes = b""
+
+
 class _FenetDialogue(Dialogue[Request]):
+    numbered = True
+
     def __init__(self, session: Session, server: FenetServer) -> None:
         super().__init__(session, FenetParser(), _PATIENCE)
         self._server, self._config = server.name, server.config
-        self._replies = ls.Replies(on_line=False)
+        self._turns: deque[_Turn] = deque()
         # Some clients choose their bit notation by the CPU family.
         self._cpu = fenet.XGK if server.config.bits is Bits.LINEAR else fenet.XGB
 
     def frame_of(self, request: Request) -> bytes:
         return request.frame
 
+    def _in_turn(self, answer: Answer) -> Answer:
+        """Keep the replies in the order of their requests, since clients repeat invoke IDs."""
+        turns = self._turns
+        if len(turns) >= _MOST_TURNS:
+            raise FrameError(f"{_MOST_TURNS} requests are unanswered")
+        turns.append(turn := _Turn())
+
+        def deliver(reply: bytes) -> None:
+            turn.reply = reply
+            while turns and turns[0].reply:
+                answer(turns.popleft().reply)
+
+        return deliver
+
     def handle(self, request: Request, answer: Answer) -> None:
-        answer, config = self._replies.reserve(answer), self._config
+        answer, config = self._in_turn(answer), self._config
         try:
             access = request.access(config.bits)
         except Nak as mistake:

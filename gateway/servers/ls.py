@@ -1,24 +1,20 @@
 """What the Cnet, LS Bus and FEnet servers share."""
 
-from collections import deque
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from functools import partial
 
 from gateway.config.access import region_of
 from gateway.devices.device import Device
 from gateway.devices.xgt.variables import variables_of
 from gateway.lines.queue import Ticket
-from gateway.protocols.errors import FrameError
 from gateway.protocols.failure import Failure, Outcome
 from gateway.protocols.modbus.model import Code
 from gateway.protocols.xgt.access import Access
 from gateway.protocols.xgt.names import Bits
-from gateway.servers.dialogue import Answer
 from gateway.servers.session import Session, Write
 
 #: Seconds of silence that end an unfinished text frame. A new ENQ ends it at once.
 TEXT_PATIENCE = 1.0
-_MOST_TURNS = 2048  # of one connection; `max_pending` is lower, but refusals wait their turn too
 #: Exceptions by which a Modbus device says that it has no answer, or none yet.
 _NO_ANSWER = (
     Code.ACKNOWLEDGE,
@@ -33,7 +29,7 @@ def is_refusal(failure: Failure) -> bool:
     return failure.outcome in (Outcome.REFUSED, Outcome.DENIED) and failure.code not in _NO_ANSWER
 
 
-async def carry_out(access: Access, device: Device, ticket: Ticket) -> Sequence[int]:
+async def _carry_out(access: Access, device: Device, ticket: Ticket) -> Sequence[int]:
     """The values of a read, and none for a write."""
     if not access.is_write:
         return await variables_of(device).read_runs(access.runs, ticket)
@@ -54,40 +50,4 @@ def submit_access(
         device = session.device(unit) if session.pending else None
         urgent = device is not None and variables_of(device).runs_overtake(access.runs)
         write = Write(access.describe(bits), [*map(region_of, access.runs)], urgent)
-    session.submit(unit, lambda device, ticket: carry_out(access, device, ticket), done, write)
-
-
-@dataclass(slots=True)
-class _Turn:
-    answer: Answer
-    frame: bytes | None = None
-
-
-class Replies:
-    """Keeps the replies on a connection in the order of their requests.
-
-    Cnet and LS Bus have no transaction numbers, and FEnet clients repeat theirs. On a line only the
-    latest request is answered, so there none waits for another.
-    """
-
-    def __init__(self, on_line: bool) -> None:
-        self._on_line = on_line
-        self._turns: deque[_Turn] = deque()
-
-    def reserve(self, answer: Answer) -> Answer:
-        """What takes the reply in place of `answer`. It must be called: for silence, with b""."""
-        if self._on_line:
-            return lambda frame: answer(frame) if frame else None
-        if len(self._turns) >= _MOST_TURNS:
-            raise FrameError(f"{_MOST_TURNS} requests are unanswered")
-        turn = _Turn(answer)
-        self._turns.append(turn)
-
-        def deliver(frame: bytes) -> None:
-            turn.frame = frame
-            while self._turns and self._turns[0].frame is not None:
-                first = self._turns.popleft()
-                if first.frame:
-                    first.answer(first.frame)
-
-        return deliver
+    session.submit(unit, partial(_carry_out, access), done, write)

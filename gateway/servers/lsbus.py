@@ -49,7 +49,6 @@ class _LsBusDialogue(Dialogue[Message]):
     def __init__(self, session: Session, server: LsBusServer) -> None:
         super().__init__(session, lsbus.parser(), ls.TEXT_PATIENCE)
         self._server, self._config = server.name, server.config
-        self._replies = ls.Replies(on_line=server.config.line is not None)
         #: By station, so at most one for each unit that is offered.
         self._monitors: dict[int, list[Span]] = {}
 
@@ -66,11 +65,10 @@ class _LsBusDialogue(Dialogue[Message]):
         return self.session.device(station)
 
     def handle(self, request: Message, answer: Answer) -> None:
-        if device := self._device(request.station):
-            answer = self._replies.reserve(answer)
-        elif self.is_broadcast(request):
+        device = self._device(request.station)
+        if self.is_broadcast(request):
             answer = _withhold
-        else:
+        elif not device:
             return
         try:
             if device and request.command == "X":
@@ -106,9 +104,8 @@ class _LsBusDialogue(Dialogue[Message]):
         def done(result: Sequence[int] | Failure) -> None:
             if not isinstance(result, Failure):
                 answer(request.ack(result))
-            else:
-                code = lsbus.nak_code(result, bool(order.values))
-                answer(request.nak(code) if ls.is_refusal(result) else b"")
+            elif ls.is_refusal(result):
+                answer(request.nak(lsbus.nak_code(result, bool(order.values))))
 
         if not order.values:
             self.session.submit(request.station, partial(_read, spans), done)
@@ -122,5 +119,5 @@ class _LsBusDialogue(Dialogue[Message]):
             partial(_write, span, order.values),
             done,
             Write(what, [Region(span.table, span.start, span.stop)], urgent),
-            detached=everyone and self._config.line is not None,
+            detached=everyone,
         )

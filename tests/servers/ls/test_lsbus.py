@@ -2,6 +2,7 @@ import pytest
 
 from tests.support.ls import Drive, bus_ack, bus_enq, bus_nak, device, server
 from tests.support.modbus import Bus, rtu, write_one
+from tests.support.programs import free_port
 from tests.support.waiting import eventually
 
 
@@ -76,3 +77,17 @@ async def test_a_drive_s_own_code_and_a_broadcast_pass_through(gateway, wire):
     panel.write(bus_enq("FFW000610001"))
     await eventually(lambda: drive.words[6] == 1)
     assert bus.frames[-1] == bus_enq("FFW000610001")
+
+
+async def test_a_broadcast_over_tcp_outlives_the_next_request(gateway, wire):
+    drive, bus, port = Drive(), wire(), free_port()
+    text = bus.line(extra="broadcast_pause_ms = 1") + device("ls-bus")
+    running = await gateway(text + server("ls-bus", port, "broadcast = true"))
+    master = await running.client(port)
+    master.writer.write(bus_enq("01R00051") + bus_enq("FFW000610001"))
+    held = await bus.next_frame()
+    master.writer.write(bus_enq("01Y"))
+    assert await master.reader.readuntil(b"\x04") == bus_nak("01YIA")
+    bus.device = drive
+    bus.write(drive(held))
+    await eventually(lambda: drive.words[6] == 1)
