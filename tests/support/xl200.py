@@ -56,7 +56,7 @@ class Former:
     """The device by its tags, and by Modbus as the controller reaches it."""
 
     def __init__(self, running, client):
-        self.device, self.client = running.plant.device("former"), client
+        self.running, self.device, self.client = running, running.plant.device("former"), client
         self.tags = {tag.name.removeprefix("former."): tag for tag in self.device.tags()}
         self.at = {
             name: span.start for name, span in self.device.config.plan().layout.spans.items()

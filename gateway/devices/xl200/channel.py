@@ -38,7 +38,7 @@ class Channel:
     async def send(self, writes: Writes, ticket: Ticket, restore: bool = False) -> None:
         """The last write is the flag. What fails is withdrawn, so that it cannot happen later.
 
-        With `restore`, so is its payload.
+        With `restore` so is its payload, unless that has been overwritten since.
         """
         plc, turn = self._plc, object()
         plc.expect()
@@ -64,7 +64,7 @@ class Channel:
 
     async def _raise(self, writes: Writes, ticket: Ticket, restore: bool) -> None:
         plc, flag, losses = self._plc, writes[-1][0], self._plc.losses
-        before = [(span, plc.peek(span)) for span, _ in (writes if restore else writes[-1:])]
+        undo = [(span, new, plc.peek(span)) for span, new in (writes if restore else writes[-1:])]
         for span, words in writes:
             plc.poke(span, words)
         try:
@@ -72,7 +72,8 @@ class Channel:
                 raise Failure(Outcome.TIMEOUT, "the controller did not take the request in time")
         finally:
             if any(plc.peek(flag)) or plc.losses != losses:
-                for span, words in reversed(before):
-                    plc.poke(span, words)
+                for span, new, old in reversed(undo):
+                    if plc.peek(span) == list(new):
+                        plc.poke(span, old)
                 self._queue.appendleft(guard := object())
                 asyncio.get_running_loop().call_later(GUARD, self._leave, guard)

@@ -17,6 +17,7 @@ from gateway.protocols.modbus.model import Code, Span, Table
 from gateway.protocols.xl200.coils import XL, Coil
 from gateway.protocols.xl200.regions import Flow
 
+_READ_REGISTERS = 3
 #: Coils that tell a state, and are no step of a handshake.
 _STATES = (Coil.CUSTOM, Coil.MOTOR_ENCODER, Coil.FEEDING)
 
@@ -45,19 +46,26 @@ class Xl200Device(Memory):
         controls.offer(plc, config.input_names)
         requests.offer(plc, config, plan)
         self._coils = [coil for coil in Coil if coil < layout.function_coils.size]
-        told = [layout.spans[n] for n, r in layout.regions.items() if r.flow is Flow.WRITES]
-        #: What only the controller writes.
-        self._its_own = told + [layout.coil(c).span for c in self._coils if c.set_by == XL]
-        self._its_own += filter(None, [layout.spans.get("line_speed")])
+        #: What only the controller writes, and the coils that only it sets.
+        self._its_own = [
+            layout.spans[name]
+            for name, region in layout.regions.items()
+            if region.flow is Flow.WRITES or name == "line_speed"
+        ]
+        self._its_coils = [layout.coil(coil).span for coil in self._coils if coil.set_by == XL]
         #: What it reads in every scan.
         self._its_scan = [layout.function_coils, layout.spans.get("inputs")]
+        self._strobe = pdu.write_request(Table.COIL, layout.function_coils.start, [1], single=True)
+        #: The name of the caller that sent the last strobe.
+        self._controller: str | None = None
         self._asked = False
+        plc.on_loss.append(self._outdate)
 
-        def outdate() -> None:
-            for span in told:
-                plc.mark_stale(span, True)
-
-        plc.on_loss.append(outdate)
+    def _outdate(self) -> None:
+        for span in self._its_own:
+            words = (Span(span.table, address, 1) for address in range(span.start, span.stop))
+            if any(map(self.written_at, words)):
+                self._plc.mark_stale(span, True)
 
     async def close(self) -> None:
         self._plc.close()
@@ -69,7 +77,17 @@ class Xl200Device(Memory):
             log.info(
                 "first request", device=self.name, by=ticket.caller.name, asked=asked, block=block
             )
+        if request == self._strobe:
+            self._controller = ticket.caller.name
+        elif ticket.caller.name == self._controller and request[0] == _READ_REGISTERS:
+            return self._recall(request)
         return super().request(request, ticket)
+
+    async def _recall(self, request: bytes) -> bytes:
+        """Stale or not: a controller whose read failed could never come back to refresh it."""
+        span = pdu.decode(request).read
+        assert span
+        return pdu.read_reply(request, self.peek(span))
 
     def fetch(self, span: Span) -> list[int]:
         if not self._plc.watched and span in self._its_scan:
@@ -84,18 +102,19 @@ class Xl200Device(Memory):
             part = _common(span, other)
             return list(values[part.start - start : part.stop - start])
 
+        def raises(other: Span) -> bool:
+            return span.overlaps(other) and any(written(other))
+
         for preset in self._fixed:
-            if span.overlaps(fixed := preset.span) and written(fixed) != self.peek(
-                _common(span, fixed)
-            ):
+            fixed = preset.span
+            if span.overlaps(fixed) and written(fixed) != self.peek(_common(span, fixed)):
                 reason = f"{fixed} describes the layout ({preset.name}), and cannot be changed"
                 raise Refusal(Code.ILLEGAL_DATA_ADDRESS, reason)
-        permit = self._layout.coil(Coil.SHEAR_PERMIT).span
-        if "shear" in self._layout.features and span.overlaps(permit) and any(written(permit)):
+        if "shear" in self._layout.features and raises(self._layout.coil(Coil.SHEAR_PERMIT).span):
             controls.check_shear_permit(plc)
-        if any(map(span.overlaps, self._its_own)):
+        if any(map(span.overlaps, self._its_own)) or any(map(raises, self._its_coils)):
             plc.heard()
-        if any(span.overlaps(other) and any(written(other)) for other in plc.momentary):
+        if any(map(raises, plc.momentary)):
             plc.expect()
         plc.poke(span, values)
 

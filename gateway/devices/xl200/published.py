@@ -10,7 +10,7 @@ from gateway.devices.xl200.tags import Shown, Source, control
 from gateway.log import log
 from gateway.protocols.modbus.model import Span
 from gateway.protocols.xl200.coils import Coil
-from gateway.protocols.xl200.fields import size_of
+from gateway.protocols.xl200.fields import size_of, text
 from gateway.protocols.xl200.layout import Cell
 from gateway.protocols.xl200.structures import AXIS_BUSY
 
@@ -33,11 +33,7 @@ _SIGNALS = {
     Coil.SHEAR_REQUEST: ("shear", "shear.requested"),
     Coil.SHEAR_ACTIVE: ("shear", "shear.active"),
 }
-#: Events: the coil, and the regions that hold the data.
-_EVENTS = {
-    "material_change": (Coil.MATERIAL_CHANGE, ("material_change", "material_properties")),
-    "product_change": (Coil.PRODUCT_CHANGE, ("product_change",)),
-}
+_EVENTS = {"material_change": Coil.MATERIAL_CHANGE, "product_change": Coil.PRODUCT_CHANGE}
 
 
 class Group:
@@ -122,7 +118,7 @@ def publish(plc: Plc, output_names: Mapping[str, int]) -> None:
     for coil, regions in layout.groups.items():
         _in_flux(plc, coil, regions)
     for name in filter(layout.features.__contains__, _EVENTS):
-        _event(plc, name, *_EVENTS[name])
+        _event(plc, name, _EVENTS[name])
     for index in range(layout.entries("axes") if "axes" in layout.features else 0):
         _axis(plc, index)
 
@@ -175,10 +171,12 @@ class _Straggler:
         self._group.commit()
 
 
-def _event(plc: Plc, name: str, coil: Coil, regions: tuple[str, ...]) -> None:
-    event = Event(plc, name)
-    for region in filter(plc.layout.spans.__contains__, regions):
-        event.add_region(region, name)
+def _event(plc: Plc, name: str, coil: Coil) -> None:
+    layout, event = plc.layout, Event(plc, name)
+    code = layout.widest(name)  # the size words may hold for it, too
+    event.add_cell(f"{name}.code", Cell(code, text(code.size), layout.dialect))
+    if coil is Coil.MATERIAL_CHANGE and "material_properties" in layout.spans:
+        event.add_region("material_properties", name)
 
     def take() -> None:
         event.commit()

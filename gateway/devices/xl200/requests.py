@@ -85,6 +85,8 @@ def offer(plc: Plc, config: Xl200Config, plan: Plan) -> None:
     senders: dict[str, _Sender] = {}
     if "item_search" in layout.features:
         senders["search_key"] = _searcher(plc, channels["search_key"])
+    if "setup_load" in layout.features:  # a number left behind would load when a run starts
+        senders["setup_select"] = partial(channels["setup_select"].send, restore=True)
     if "die_control" in layout.features:
         senders["die"] = _die_sender(plc, channels["die"], config)
     for name, ask in ASKS.items():
@@ -130,7 +132,8 @@ class _Asker:
         send: _Sender,
         argument: _Argument | None,
     ) -> None:
-        self._ask, self._channel, self._send, self._argument = ask, channel, send, argument
+        self._plc, self._ask, self._argument = plc, ask, argument
+        self._channel, self._send = channel, send
         self._cells = plc.layout.cells(ask.region) if ask.region else {}
         self._flag = self._cells["command"] if ask.coil is None else plc.layout.coil(ask.coil)
         self._cell = plc.layout.coil(0) if ask.target is None else self._cells[ask.target]
@@ -145,7 +148,7 @@ class _Asker:
         if ask.target is None and not value:
             raise Refusal(Code.ILLEGAL_DATA_VALUE, "it takes only true")
         same = (last.value, last.quality) == (value, Quality.GOOD) and self._channel.idle
-        if same and ask.coil is Coil.VELOCITY_POT:
+        if same and ask.coil is Coil.VELOCITY_POT and self._plc.peek(self._cell.span) == words:
             return  # each change costs the controller time while it runs
         writes = [] if ask.target is None else [(self._cell.span, words)]
         if self._argument:

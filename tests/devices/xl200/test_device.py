@@ -5,7 +5,7 @@ import pytest
 from gateway.config.xl200 import Xl200Config
 from gateway.protocols.failure import Failure
 from gateway.protocols.modbus.model import Span, Table
-from tests.support.modbus import Bus, bits, read, write_coil, write_many, write_one
+from tests.support.modbus import Bus, bits, read, write_coil, write_coils, write_many, write_one
 from tests.support.programs import require, run
 from tests.support.waiting import eventually
 from tests.support.xl200 import EVERYTHING, FEATURES, VECTORS, Former, device_table, plan_of, text
@@ -68,7 +68,6 @@ async def test_loss_drops_all_that_could_move_the_machine(former):
     ] * 5
     shown = [f[name] for name in ("output.1", "shear.requested", "order_number", "input.4")]
     assert shown == ["(stale)", "(stale)", "(unknown)", False]
-    assert await f.client.ask(1, read(f.at["outputs"], 2)) == b"\x83\x0b"
     for tag, value in ("input.4", True), ("jog.1.forward", True), ("delay_code", 1):
         with pytest.raises(Failure, match="offline"):
             await f.write(tag, value)
@@ -86,6 +85,34 @@ async def test_a_returning_controller_can_read_all_that_it_may(former):
             assert len(await f.words(name, span.size)) == span.size
     await f.switch(26, True)
     assert (f.device.state, await f.is_on(27)) == ("online", False)
+
+
+async def test_what_a_lost_controller_told_is_stale_for_all_but_itself(former):
+    f = await former("outputs", "line_speed")
+    scada = await f.running.client()
+    for region, words in ("outputs", [5, 0]), ("line_speed", [1250]):
+        await f.put(region, words)
+        lose(f)
+        assert await scada.ask(1, read(f.at[region], len(words))) == b"\x83\x0b"
+        assert await f.words(region, len(words)) == words
+        await f.put(region, words)
+        assert await scada.words(1, f.at[region], len(words)) == words
+
+
+async def test_a_controller_that_comes_late_can_read_past_the_block(former):
+    f = await former("outputs", "inputs", online=False)
+    await f.write("input.1", True)
+    lose(f)
+    assert (await f.client.words(1, 100, 125))[84:] == [0] * 41
+
+
+async def test_a_client_that_clears_a_coil_does_not_pass_for_the_controller(former):
+    f = await former("inputs")
+    lose(f)
+    await f.switch(0, False)
+    assert await f.client.ask(1, write_coils(0, [0, 0, 0])) == read(0, 3, 15)
+    assert f.device.state == "offline"
+    assert await f.client.ask(1, write_one(f.at["inputs"], 8)) == b"\x86\x0b"
 
 
 async def test_half_an_order_from_before_a_loss_is_never_shown(former):

@@ -89,6 +89,13 @@ async def test_a_change_event_is_taken_at_its_coil(former):
     assert shown == ["GALV", 3.5, 3.5123, "Red"]
 
 
+async def test_the_code_of_a_change_event_may_have_the_configured_size(former):
+    f = await former("axes", "product_change", "string_sizes", keys="string_words.product = 16")
+    await f.put("product_change", text("P" * 29 + "2"))
+    await f.switch(9, True)
+    assert f["product_change.code"] == "P" * 29 + "2"
+
+
 async def test_a_new_axis_command_does_not_inherit_the_last_status(former):
     f = await former("axes", keys='axes = [{}, { can = ["Jog", "enable"] }]')
     await f.write("axis.2.status", "Reached")

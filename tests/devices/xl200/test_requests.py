@@ -6,7 +6,7 @@ import pytest
 
 from gateway.devices.xl200 import channel
 from gateway.protocols.failure import Failure, Outcome, Refusal
-from tests.support.modbus import bits, read, write_coil
+from tests.support.modbus import bits, read, write_coil, write_one
 from tests.support.waiting import eventually
 from tests.support.xl200 import EVERYTHING, FEATURES, VECTORS, text
 
@@ -126,6 +126,23 @@ async def test_a_cancelled_request_is_withdrawn(former, monkeypatch):
     assert f["setting.gap"] == 5
 
 
+async def test_a_withdrawn_setup_load_does_not_load_at_the_next_run(former):
+    f = await former("setup_select", "setup_load")
+    await f.write("setup_select", 4)
+    with pytest.raises(Failure, match="did not take"):
+        await f.write("setup_load", 9, seconds=0.2)
+    assert (await f.words("setup_select"), f["setup_select"]) == ([4], 4)
+
+
+async def test_a_withdrawn_setting_does_not_undo_the_operator_s_edit(former):
+    f = await former("settings", keys=SETTING)
+    task = await begin(f, "setting.gap", -4, 25)
+    await f.client.ask(1, write_one((await f.words("settings", 4))[3], 1))
+    task.cancel()
+    await asyncio.wait([task])
+    assert (await f.is_on(25), f["setting.gap"]) == (False, 1)
+
+
 async def test_a_setting_needs_no_handshake_before_the_controller_connects(former):
     f = await former("settings", keys=SETTING, online=False)
     await f.write("setting.gap", -1)
@@ -140,6 +157,11 @@ async def test_the_pot_is_sent_only_when_it_changes(former):
     await task
     await f.write("velocity_pot", 50.0)
     assert not await f.is_on(14)
+    await f.put("velocity_pot", [1000])  # a Modbus client has asked for full speed
+    task = await begin(f, "velocity_pot", 50, 14)
+    assert await f.words("velocity_pot") == [500]
+    await f.switch(14, False)
+    await task
 
 
 async def test_a_failed_die_command_leaves_nothing_behind(former):
