@@ -13,6 +13,7 @@ from tests.soak.ledger import values_of, words_of
 from tests.support import ls
 
 FIRST = 16  # the register at which a device's cells begin
+_FRAMED = {"A": FIRST, "B": FIRST + 4}
 _PARAMETERS = 13, 17  # of an SS2000I, which take any eight digits
 
 
@@ -111,20 +112,19 @@ class Stepper(SlosynUnit):
 class Framed(Simulator):
     """`(A?)` reads cell A, and `(A=0000002A)` writes it. The replies have a sum."""
 
-    _ADDRESSES = {"A": FIRST, "B": FIRST + 4}  # noqa: RUF012
-
     def __init__(self, ledger, name, station, protocol):
-        self.registers = Registers(ledger, name, self._ADDRESSES.values())
+        self.registers = Registers(ledger, name, _FRAMED.values())
         self._heard = b""
 
-    @classmethod
-    def tables(cls, name):
+    @staticmethod
+    def tables(name):
         check = '{ checksum = "sum", encoding = "hex" }, "<CR>"'
-        for letter, start in cls._ADDRESSES.items():
+        for letter, start in _FRAMED.items():
             field = f'field = "{letter}", start = {start}, encoding = "hex", size = 8, type = "u32"'
             yield f'[devices.{name}.frames.get{letter}]\nrequest = ["({letter}?)"]'
             yield f'reply = ["[=", {{ {field} }}, {check}]'
-            yield f'[devices.{name}.frames.set{letter}]\nrequest = ["({letter}=", {{ {field} }}, ")"]'
+            yield f"[devices.{name}.frames.set{letter}]"
+            yield f'request = ["({letter}=", {{ {field} }}, ")"]'
             yield f'reply = ["[OK", {check}]'
 
     def receive(self, data):
@@ -132,7 +132,7 @@ class Framed(Simulator):
         while request := re.search(rb"\(([AB])(?:\?|=([0-9A-F]{8}))\)", self._heard):
             self._heard, address = (
                 self._heard[request.end() :],
-                self._ADDRESSES[request[1].decode()],
+                _FRAMED[request[1].decode()],
             )
             if request[2]:
                 self.registers.written(address, words_of([int(request[2], 16)]))

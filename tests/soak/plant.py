@@ -122,7 +122,7 @@ class Plant:
 
     @property
     def changeable(self):
-        """What a reload may change. A new memory is empty, and a new XMIT block misses its start."""
+        """What a reload may change. A new memory is empty, and a new XMIT block is idle."""
         lines = [line for line in _LINES if line != "radio"]
         return [*lines, *(name for line in lines for name in _LINES[line]), "restless", "spare"]
 

@@ -43,6 +43,12 @@ class Subject:
             while self.log.read_bytes().count(b'"reloaded"') == reloads:
                 await asyncio.sleep(0.1)
 
+    async def freeze(self, seconds):
+        """As a machine that swaps, or a virtual one that is moved."""
+        self._process.send_signal(signal.SIGSTOP)
+        await asyncio.sleep(seconds)
+        self._process.send_signal(signal.SIGCONT)
+
     async def usage(self):
         """The least of several looks, since polls and tags go on."""
 

@@ -13,13 +13,14 @@ from tests.soak.ledger import Ledger
 from tests.soak.masters import SerialMaster, TcpMaster
 from tests.soak.plant import Plant
 from tests.soak.subject import Subject
-from tests.soak.wires import Mishaps, Pty
+from tests.soak.wires import GUARD, TIMEOUT, Mishaps, Pty
 from tests.support.waiting import PATIENCE
 from tests.support.web import open_site
 
 SECONDS = float(os.environ.get("SOAK_SECONDS", 12))
 SEED = int(os.environ.get("SOAK_SEED", 1))
 WARM_UP = 0.3  # the share of the run after which usage must be flat
+FREEZE_EVERY = 15  # seconds, on average
 SPARE_KILOBYTES, SPARE_TASKS = 4096, 2
 
 
@@ -59,6 +60,13 @@ class Soak:
             self.ledger.counts["reloads"] += 1
         await self.subject.reload(changed - {"spare"})
 
+    async def _freeze(self, dice, going):
+        while going():
+            await asyncio.sleep(0.1)
+            if dice.random() < 0.1 / FREEZE_EVERY:
+                await self.subject.freeze(TIMEOUT + GUARD + 0.1)
+                self.ledger.counts["freezes"] += 1
+
     async def round(self, seconds):
         """Work for so long, see that all devices are back, and give the gateway's usage at rest."""
         plant, ledger, end = self.plant, self.ledger, monotonic() + seconds
@@ -74,6 +82,7 @@ class Soak:
                 users.drive_xmit(plant, ledger, self._dice(), going),
                 self._unplug(self._dice(), going),
                 self._reload(self._dice(), going),
+                self._freeze(self._dice(), going),
             ):
                 group.create_task(work)
         await TcpMaster(plant.door("modbus-tcp"), ledger, self._dice()).call_the_roll()

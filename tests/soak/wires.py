@@ -10,7 +10,7 @@ from tests.support.programs import free_port
 
 TIMEOUT, LATE, GUARD = 0.15, 0.25, 1.2  # seconds
 _STALL = 0.3
-_SHARES = {"drop": 0.003, "corrupt": 0.01, "noise": 0.05, "split": 0.05, "late": 0.008}
+_SHARES = {"drop": 0.003, "corrupt": 0.01, "noise": 0.05, "split": 0.05, "late": 0.015}
 ALL_FAULTS = frozenset(_SHARES)
 
 

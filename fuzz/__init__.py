@@ -1,0 +1,1 @@
+"""Fuzz targets for every parser of the gateway. See docs/testing.md."""

@@ -1,0 +1,105 @@
+"""Tables that others put into registers: those of XMIT, and the block of an XL200."""
+
+from contextlib import suppress
+
+from fuzz.target import Target
+from gateway.config.load import loads
+from gateway.protocols.failure import Refusal
+from gateway.protocols.modbus.model import Code
+from gateway.protocols.xl200.features import FEATURES
+from gateway.protocols.xl200.inspection import inspect
+from gateway.protocols.xmit import conversion, operation, wording
+from gateway.protocols.xmit.control import ControlTable
+from gateway.protocols.xmit.faults import XmitError
+from gateway.protocols.xmit.message import Families, Family
+from gateway.protocols.xmit.registers import Listing, fits, to_bytes, to_words
+from gateway.protocols.xmit.text import Fifo
+
+_FORMER = f"""
+[devices.former]
+protocol = "xl200"
+unit = 1
+config_address = 0
+features = {sorted(FEATURES.keys() - {"event"})}
+die_input = 20
+die_output = 20
+press_speed = 60
+axes = [{{ can = ["jog"] }}, {{ positions = [4.5, -7] }}]
+settings.mode = {{ label = "Mode", type = "list", choices = ["Manual", "Auto"] }}
+"""
+_PLAN = loads(_FORMER).config.devices["former"].plan()
+
+
+def xmit_table(data):
+    """The input is the registers from 400001, where the control table is."""
+    words = to_words(data)
+    table = ControlTable(*words[:16])
+    with suppress(XmitError):
+        wording.control_rows(table)
+    with suppress(XmitError):
+        family = [*Family][table.user_2 % len(Family)]
+        planned = operation.plan(table, Listing((1, words)), Families(family))
+        wording.operation_rows(planned)
+        if message := planned.message:
+            assert fits(message.master)
+            assert len(message.request([1] * message.master.size if message.writes else ())) <= 253
+        if reception := planned.reception:
+            fifo, taken = Fifo(), reception.begin(table.options)
+            fifo.put(data)
+            taken.drain(fifo)
+            assert fits(reception.destination) and len(taken.text) <= reception.limit
+
+
+def xmit_conversion(data):
+    words = to_words(data)
+    table = conversion.ConversionTable(*words[:8])
+    with suppress(XmitError):
+        wording.conversion_rows(table)
+    result = conversion.convert(table, Listing((1, words)))
+    assert all(0 <= word <= 0xFFFF for word in result.table)
+    if patch := result.patch:
+        assert fits(patch.span)
+        assert len(patch.applied_to([0] * patch.span.size)) == 2 * patch.span.size
+
+
+def xl200_block(data):
+    """The input is the PLC's registers from 0. It has zeros beyond, up to address 5000."""
+    words = to_words(data)
+
+    async def read(span):
+        if span.stop > 5000:
+            raise Refusal(Code.ILLEGAL_DATA_ADDRESS)
+        held = words[span.start : span.stop]
+        return held + [0] * (span.size - len(held))
+
+    with suppress(StopIteration):  # nothing in it waits, so it needs no loop
+        inspect(read, 0, _PLAN.dialect).send(None)
+
+
+def _image():
+    words = [0] * _PLAN.end
+    for preset in _PLAN.presets():
+        words[preset.start : preset.span.stop] = preset.words
+    return to_bytes(words)
+
+
+def _control(command, *rest):
+    table = ControlTable(baud=9600, data_bits=8, stop_bits=1, timeout_ms=100)
+    return to_bytes([*table._replace(command=command, pointer=17, length=5), *rest])
+
+
+TARGETS = {
+    "xmit-table": Target(
+        xmit_table,
+        [_control(0x100, function, 2, 1, 10, 100, 1) for function in (1, 3, 8, 15, 16, 20, 21)]
+        + [_control(command, 0x0102, 0x0200, 0x0D0A, 100, 0) for command in (0x880, 0x480, 0x200)]
+        + [_control(2, 0x3535, 0x3535, 0x3500)],
+        200,
+    ),
+    "xmit-conversion": Target(
+        xmit_conversion,
+        [to_bytes([0, 0, 0, 0, code, 9, 12, 4]) + b"101\r\n\0 -12AB\r\n" for code in range(1, 13)],
+        200,
+    ),
+    "xl200-block": Target(xl200_block, [_image()], 2 * _PLAN.end),
+}
