@@ -22,6 +22,7 @@ from gateway.config.root import Config
 from gateway.devices.slosyn.console import CHARACTERS, Console
 from gateway.devices.slosyn.device import SlosynDevice
 from gateway.devices.slosyn.transfer import Progress, Transfer
+from gateway.diagnosis.meaning import printable
 from gateway.lines.queue import Caller
 from gateway.protocols.failure import Failure, Outcome
 from gateway.protocols.slosyn import backup as backups
@@ -159,7 +160,13 @@ def backup(target: _Target, path: Path, overwrite: bool) -> None:
                 save(found, device)
                 return found
 
-    click.echo(f"Saved {_contents(run_loop(work()))} in {path}")
+    saved = run_loop(work())
+    click.echo(f"Saved {_contents(saved)} in {path}")
+    for line in saved.program.values():
+        try:
+            line.check()
+        except ValueError as error:
+            click.echo(f"Warning: restore will refuse N{line.number:03}: {error}", err=True)
 
 
 def _read_backup(path: Path) -> Backup:
@@ -168,7 +175,7 @@ def _read_backup(path: Path) -> Backup:
         return backups.loads(text_files.decode_unicode(data) or data.decode("latin-1"))
     except ValueError as error:
         for mistake in str(error).split("\n"):
-            click.echo(f"{path}: {_printable(mistake)}", err=True)
+            click.echo(f"{path}: {printable(mistake)}", err=True)
         raise click.exceptions.Exit(2) from None
 
 
@@ -215,10 +222,6 @@ def restore(target: _Target, path: Path, check: bool) -> None:
     click.echo(f"Restored and verified {_contents(wanted)}")
 
 
-def _printable(text: str) -> str:
-    return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
-
-
 @slosyn.command()
 @_with_target
 @click.argument("command")
@@ -248,4 +251,4 @@ def send(target: _Target, command: str, overwrite: bool) -> None:
             return await console.send_character(command.strip(), ticket)
 
     for line in run_loop(work()):
-        click.echo(_printable(line))
+        click.echo(printable(line))

@@ -140,3 +140,14 @@ async def test_a_configuration_names_the_unit_and_decides_on_motion(unit, tmp_pa
     arguments = ["send", "p.toml", "H1", "--device=saw", "--allow-motion"]
     assert "the file decides" in CliRunner().invoke(slosyn, arguments).stderr
     assert "add --device" in CliRunner().invoke(slosyn, arguments[:3]).stderr
+
+
+async def test_a_string_that_would_overflow_the_buffer_once_padded_is_not_sent(unit):
+    result = await command("send", "L111,1" * 16 + "H17")
+    assert (result.exit_code, unit.heard) == (2, []) and "send it in parts" in result.stderr
+
+
+async def test_backup_warns_of_a_line_that_restore_will_refuse(unit):
+    unit.state.program |= program("N3 G12 X401")
+    result = await command("backup", "b.txt")
+    assert result.exit_code == 0 and "restore will refuse N003: X of G12" in result.stderr

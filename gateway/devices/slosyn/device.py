@@ -49,9 +49,9 @@ class SlosynDevice(LineDevice):
         self.arbiter.record.observers.append(self.link)
 
     async def close(self) -> None:
-        await self.motion.close()
         if self.link in self.arbiter.record.observers:
             self.arbiter.record.observers.remove(self.link)
+        await self.motion.close()
 
     @cached_property
     def _tags(self) -> list[Tag]:

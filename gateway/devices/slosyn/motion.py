@@ -13,7 +13,7 @@ from gateway.protocols.failure import Failure, Refusal
 from gateway.protocols.modbus.model import Code
 from gateway.protocols.slosyn import codes
 from gateway.protocols.slosyn.attention import END, Halt
-from gateway.protocols.slosyn.codes import ERRORS, EXECUTION, MODES, POSITION, SPEED
+from gateway.protocols.slosyn.codes import ERRORS, EXECUTION, MODES, POINTER, POSITION, SPEED
 from gateway.protocols.slosyn.exchanges import Immediate, Standard, shapes_of
 from gateway.protocols.slosyn.program import ABSOLUTE, INCREMENTAL, MANUAL_LINE, SET_OUTPUTS, Line
 
@@ -24,12 +24,15 @@ class Motion:
     def __init__(self, link: Link, storage: Storage) -> None:
         self._link, self._storage = link, storage
         self._braking: asyncio.Task[None] | None = None
+        #: The H code that undoes the G90 or G91 of our latest move. The stored program may count on
+        #: the old mode, and a held or cleared unit drops the code that waits behind the move.
+        self._mode_back = ""
 
     async def close(self) -> None:
+        """A stop that has begun may end."""
         self._link.void_motion(math.inf)
         if self._braking:
-            self._braking.cancel()
-            await asyncio.wait([self._braking])
+            await self._braking
 
     async def halt(self, halt: Halt, ticket: Ticket) -> None:
         await self._link.halt(halt, ticket)
@@ -45,17 +48,28 @@ class Motion:
         try:
             async with link.turn(ticket):
                 while True:
-                    reply = await link.reports([EXECUTION, SPEED], ticket)
-                    flags = codes.flags(EXECUTION, reply.lines[0])
+                    reply = await link.reports([EXECUTION, SPEED, POINTER], ticket)
+                    execution, speed, pointer = reply.lines
+                    flags = codes.flags(EXECUTION, execution)
                     if not reply.busy and PAUSES.isdisjoint(flags):
-                        return None
-                    if not reply.lines[1].strip("XY0"):
-                        return await link.halt(Halt.CLEAR, stop)
+                        return
+                    if not codes.number(speed):
+                        break
                     if "held" not in flags:
                         await link.halt(Halt.FEED_HOLD, stop)
                     await asyncio.sleep(_BRAKING_POLL)
+                await link.halt(Halt.CLEAR, stop)
+                if code := self._mode_owed(pointer):
+                    await link.tell(Standard([code]), ticket, repeatable=True)
         except Failure as failure:
             log.error("a stop was not seen to end", device=link.name, reason=str(failure))
+        except asyncio.CancelledError:
+            log.error("a stop was not seen to end", device=link.name, reason="it is being closed")
+            raise
+
+    def _mode_owed(self, pointer: str) -> str:
+        """The pointer tells whether the cycle under way is our move."""
+        return self._mode_back if codes.number(pointer) == MANUAL_LINE else ""
 
     @contextlib.asynccontextmanager
     async def _from_rest(self, what: str, ticket: Ticket) -> AsyncIterator[None]:
@@ -63,6 +77,7 @@ class Motion:
         self._storage.permit(what)
         async with self._link.turn(ticket):
             await self._storage.idle_pointer(ticket)
+            self._mode_back = ""
             yield
 
     async def _choose(self, axis: str, ticket: Ticket) -> bool:
@@ -91,22 +106,19 @@ class Motion:
             reason = f"{link.name} did not move, and reports {', '.join(errors)}"
             raise Refusal(Code.SERVER_DEVICE_FAILURE, reason)
 
-    async def _run_alone(self, line: Line, ticket: Ticket, then: str = "") -> None:
+    async def _run_alone(self, line: Line, ticket: Ticket) -> None:
         await self._storage.point_at(MANUAL_LINE, ticket, for_motion=True)
         await self._storage.write_line(line, ticket, for_motion=True)
-        await self.start(f"N{MANUAL_LINE} H1 {then}".strip(), ticket)
+        await self.start(f"N{MANUAL_LINE} H1 {self._mode_back}".strip(), ticket)
 
     async def move(
         self, axis: str, value: int, feed: int | None, ticket: Ticket, *, absolute: bool
     ) -> None:
         mode, sign = ABSOLUTE if absolute else INCREMENTAL, "-" if value < 0 else "+"
         async with self._from_rest("a move", ticket):
-            # G90 and G91 outlast the move, and the stored program may count on the old mode.
-            was_absolute = await self._choose(axis, ticket)
-            then = "" if was_absolute == absolute else "H34" if was_absolute else "H33"
-            await self._run_alone(
-                Line(MANUAL_LINE, mode, axis, sign, abs(value), feed), ticket, then
-            )
+            if await self._choose(axis, ticket) != absolute:
+                self._mode_back = "H33" if absolute else "H34"
+            await self._run_alone(Line(MANUAL_LINE, mode, axis, sign, abs(value), feed), ticket)
 
     async def manual(self, axis: str, text: str, ticket: Ticket) -> None:
         """H codes for one axis, such as those of a jog."""
@@ -133,7 +145,7 @@ class Motion:
     async def resume(self, ticket: Ticket) -> None:
         self._storage.permit("resuming")
         async with self._link.turn(ticket):
-            [status] = (await self._link.reports([EXECUTION], ticket)).lines
+            status, pointer = (await self._link.reports([EXECUTION, POINTER], ticket)).lines
             if PAUSES.isdisjoint(codes.flags(EXECUTION, status)):
                 raise Refusal(Code.SERVER_DEVICE_FAILURE, "there is no paused cycle to resume")
-            await self.start("H1", ticket)
+            await self.start(f"H1 {self._mode_owed(pointer)}".strip(), ticket)

@@ -102,6 +102,10 @@ def parse(text: str) -> Script:
         return script
     for part in parts:
         script._add(part)
+    if len(" ".join(script.commands)) > LONGEST:  # a full buffer would make H1 of H17
+        raise ValueError(
+            f"with its leading zeros it is over {LONGEST} characters; send it in parts"
+        )
     parameters.check_ramps(script.settings)
     if parts[-1].letter == "N":  # it is for nothing but the next start
         script.effects.add(Effect.ALTERS)

@@ -87,6 +87,8 @@ class Control:
         if halt is Halt.CLEAR:
             self._abort()
             self.state.errors.add("cleared")
+            functions = enumerate(reversed(self.state.text(59).strip('"')), 1)
+            self.state.outputs = {f"output_{n}" for n, function in functions if function == "1"}
         elif halt is Halt.CYCLE_STOP:
             self._cycle.stop_after_line = True
         elif self._ticks:

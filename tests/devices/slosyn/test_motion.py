@@ -270,3 +270,40 @@ async def test_a_move_is_dropped_and_a_stop_is_sent_when_the_client_has_gone(rig
         await it.device().write(Table.HOLDING, 108, [1], ticket)
     await it.device().write(Table.COIL, 1, [1], ticket)
     assert it.units[12].heard == [b"<12?$"]
+
+
+@pytest.mark.parametrize("halt", [STOP, FEED_HOLD])
+async def test_the_mode_is_put_back_after_a_stop_or_a_pause(rig, halt):
+    it = await rig()
+    unit = it.units[12]
+    unit.state.set_parameter(12, "0")
+    assert await code_of(it.client, 12, write_many(104, longs(1_000_000, 1000))) == 0
+    assert "absolute" in unit.state.axes["X"].modes
+    await it.client.ask(12, halt)
+    if halt == FEED_HOLD:
+        await eventually(lambda: not unit.control.busy)
+        assert await code_of(it.client, 12, write_one(91, 1)) == 0
+        unit.state.move.remaining = 1
+    await eventually(lambda: "absolute" not in unit.state.axes["X"].modes)
+
+
+async def test_a_stop_is_seen_through_by_a_device_that_is_being_closed(rig):
+    it = await rig()
+    unit = it.units[12]
+    await it.client.ask(12, JOG)
+    await eventually(lambda: unit.state.move.speed > 25_000)
+    await it.client.ask(12, STOP)
+    await it.device().close()
+    assert unit.state.move is None and "cleared" in unit.state.errors
+
+
+async def test_a_stop_resets_the_outputs_and_a_feed_hold_does_not(rig):
+    it = await rig()
+    unit = it.units[12]
+    unit.state.set_parameter(59, '"10000000"')
+    for request in write_one(92, 1), JOG, FEED_HOLD:
+        await it.client.ask(12, request)
+    assert unit.state.outputs == {"output_1"}
+    await it.client.ask(12, STOP)
+    await at_rest(unit)
+    assert unit.state.outputs == {"output_8"}
