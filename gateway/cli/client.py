@@ -109,6 +109,8 @@ class Client:
                     yield response
             except (OSError, http.client.HTTPException) as error:
                 message = f"no complete reply from {self.endpoint} ({error})"
+                if isinstance(error, ConnectionResetError) and not self._tls:
+                    message += "; if its [web] has `tls`, put https:// before the address"
                 raise RequestError(message, outcome="unconfirmed") from None
 
     def _object(self, data: bytes, *keys: str) -> dict[str, Any]:

@@ -16,6 +16,7 @@ from gateway.diagnosis.passive import listen
 from gateway.diagnosis.pcap import PcapWriter
 from gateway.lines.port import PortError
 from gateway.lines.tap import Frame
+from gateway.web.frame_json import frame_as_json
 
 _SHOWN_BYTES = 24
 _PASSIVE = "baud", "format", "rts_active_low"
@@ -46,7 +47,7 @@ class _Screen:
         if self._pcap:
             self._pcap.write(frame)
         if self._as_json and not self._quiet:
-            print_json(_as_json(frame, meaning))
+            print_json(frame_as_json(frame, meaning))
         elif not self._quiet:
             click.echo(self._as_text(frame, meaning))
         if self._left is not None:
@@ -71,21 +72,6 @@ class _Screen:
         colour = "red" if frame.note else "cyan" if frame.is_request else "green"
         words = click.style(f"{printable(meaning):<32}", fg=colour)
         return f"{clock(frame.time)}  {place:<{self._width}}  {way} {words}  {data}"
-
-
-def _as_json(frame: Frame, meaning: str) -> dict[str, Any]:
-    """The form that the API has."""
-    return {
-        "time": frame.time,
-        "line": frame.line,
-        "device": frame.device,
-        "direction": "tx" if frame.sent else "rx",
-        "is_request": frame.is_request,
-        "protocol": frame.protocol,
-        "bytes": frame.data.hex(" "),
-        "meaning": meaning,
-        "note": frame.note,
-    }
 
 
 def _from_json(item: dict[str, Any]) -> Frame:

@@ -3,6 +3,7 @@ import json
 
 import pytest
 
+from tests.support.certificates import issue_certificates
 from tests.support.commands import METER, Remote
 from tests.support.modbus import read
 from tests.support.programs import free_port
@@ -34,6 +35,22 @@ async def test_the_token_comes_from_a_file_or_the_environment(gateway, remote):
     assert result.exit_code == 1 and "--token-file" in result.stderr
     result = await remote("status", "--token-file", remote.token_file, SERIAL_GATEWAY_TOKEN="old")
     assert result.exit_code == 0
+
+
+async def test_https(gateway, remote, tmp_path):
+    issue_certificates(tmp_path)
+    tls = 'tls = { certificate = "server.pem", key = "server.key" }\n'
+    await gateway(remote.table + tls + '[devices.image]\nprotocol = "memory"\n')
+    secure = "--gateway", f"https://127.0.0.1:{remote.port}"
+    trusted = *secure, "--ca-file", tmp_path / "ca.pem"
+    assert "No findings." in (await remote("status", *trusted)).stdout
+    assert (await remote("write", "image:40001", 7, *trusted)).exit_code == 0
+    for options in secure, (*secure, "--ca-file", tmp_path / "stranger.pem"):
+        result = await remote("write", "image:40001", 8, *options)
+        assert result.exit_code == 1 and "certificate verify failed" in result.stderr
+    result = await remote("read", "image:40001", "--json", *trusted)
+    assert json.loads(result.stdout)["values"] == [7]
+    assert "https://" in (await remote("status")).stderr
 
 
 async def test_no_proxy_is_used(gateway, remote):
