@@ -5,6 +5,7 @@ from __future__ import annotations
 from abc import abstractmethod
 from collections.abc import Awaitable, Iterable, Sequence
 
+from gateway.config.addresses import WORDS_ONLY
 from gateway.config.xgt import XgtDeviceConfig
 from gateway.devices.device import LineDevice
 from gateway.devices.xgt.variables import Variables, check_writable, rewriting
@@ -16,8 +17,6 @@ from gateway.protocols.modbus.model import Code, Span, Table
 from gateway.protocols.xgt.access import Access, Run
 from gateway.protocols.xgt.names import Size, Variable
 from gateway.protocols.xgt.planning import Limits, separate_bits, source_of
-
-_WORDS_ONLY = "DR"  # areas whose bits a PLC may not take by name
 
 
 class XgtDevice(LineDevice, Variables):
@@ -75,7 +74,7 @@ class XgtDevice(LineDevice, Variables):
     async def write_runs(self, runs: Sequence[Run], ticket: Ticket) -> None:
         check_writable(runs)
         whole, loose = separate_bits(runs, Size.W)
-        if any(bit.first.area in _WORDS_ONLY for bit in loose):
+        if any(bit.first.area in WORDS_ONLY for bit in loose):
             await self._rewrite(whole, loose, ticket)
             return
         frames = self._frames([*whole, *loose])
@@ -86,7 +85,7 @@ class XgtDevice(LineDevice, Variables):
 
     async def _rewrite(self, whole: list[Run], loose: list[Run], ticket: Ticket) -> None:
         """Write the bits of D and R through their words, and the rest as it is."""
-        inside = [bit for bit in loose if bit.first.area in _WORDS_ONLY]
+        inside = [bit for bit in loose if bit.first.area in WORDS_ONLY]
         names = [*dict.fromkeys(bit.first.resized(Size.W) for bit in inside)]
         async with rewriting(self, str(names[0])):
             old = await self.read_runs([*map(Run, names)], ticket)
@@ -95,7 +94,7 @@ class XgtDevice(LineDevice, Variables):
                 word, shift = bit.first.resized(Size.W), bit.first.index % Size.W
                 words[word] = words[word] & ~(1 << shift) | bit.values[0] << shift
             changed = [Run(word, 1, (value,)) for word, value in words.items()]
-            others = [bit for bit in loose if bit.first.area not in _WORDS_ONLY]
+            others = [bit for bit in loose if bit.first.area not in WORDS_ONLY]
             await self._send(self._frames([*changed, *whole, *others]), ticket)
 
     async def _send(self, frames: list[Access], ticket: Ticket) -> None:

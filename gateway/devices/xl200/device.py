@@ -11,7 +11,7 @@ from gateway.devices.xl200 import controls, published, requests
 from gateway.devices.xl200.plc import Plc
 from gateway.lines.queue import Ticket
 from gateway.log import log
-from gateway.protocols.failure import Failure, Refusal
+from gateway.protocols.failure import Refusal
 from gateway.protocols.modbus import pdu
 from gateway.protocols.modbus.model import Code, Span, Table
 from gateway.protocols.xl200.coils import XL, Coil
@@ -124,16 +124,6 @@ class Xl200Device(Memory):
             for other in filter(span.overlaps, self._plc.momentary):
                 self._plc.clear(_common(span, other))
             super().hold(span)  # readable, but not to be passed on as fresh
-
-    def hold(self, span: Span, substitute: Sequence[int] | None = None) -> None:
-        """A poll's substitute passes the same guards as its values."""
-        try:
-            if substitute:
-                self.store(span.table, span.start, substitute)
-        except Failure:
-            self.mark_stale(span)
-        else:
-            super().hold(span)
 
     def tags(self) -> Iterable[Tag]:
         return self._plc.tags
