@@ -43,6 +43,7 @@ class Memory(Device):
     def __init__(self, name: str, config: DeviceConfig, plant: Plant) -> None:
         super().__init__(name, config, plant)
         self._tables = {table: _Cells() for table in Table}
+        self._substituting: Span | None = None
 
     def validate(self, span: Span) -> None:
         if span.start < 0 or span.stop > TABLE_SIZE:
@@ -66,7 +67,8 @@ class Memory(Device):
         self.validate(span)
         cells.values[start : span.stop] = array("H", values)
         cells.written_at[start : span.stop] = array("d", [monotonic()]) * span.size
-        cells.states[start : span.stop] = _FRESH * span.size
+        state = _HELD if span == self._substituting else _FRESH
+        cells.states[start : span.stop] = state * span.size
         self._tell(cells.watchers, span)
 
     def accept(self, table: Table, start: int, values: Sequence[int]) -> None:
@@ -82,12 +84,25 @@ class Memory(Device):
         self.backdate(span, 0)
         self.mark_stale(span)
 
-    def hold(self, span: Span, substitute: Sequence[int] | None = None) -> None:
-        """Let clients read its values, or a substitute, although they are not fresh."""
-        if substitute:
-            self._tables[span.table].values[span.start : span.stop] = array("H", substitute)
-            self.backdate(span, monotonic())
+    def hold(self, span: Span) -> None:
+        """Let clients read its values, although they are not fresh."""
         self._mark(span, _HELD)
+
+    def substitute(self, span: Span, values: Sequence[int]) -> None:
+        """Store values that are held before any watcher sees them. Refused, the span goes stale."""
+        outer, self._substituting = self._substituting, span
+        try:
+            self.store(span.table, span.start, values)
+        except Failure:
+            self.mark_stale(span)
+        finally:
+            self._substituting = outer
+
+    def merge(self, span: Span, keep: int, bits: int) -> None:
+        """Take a write to some bits of a word. It would vouch for those that it keeps."""
+        if not self.is_fresh(span):
+            raise Failure(Outcome.STALE, f"the other bits of {self.name}:{span} are stale")
+        self.accept(span.table, span.start, [self.peek(span)[0] & keep | bits])
 
     def is_fresh(self, span: Span, *, or_held: bool = False) -> bool:
         """Whether all of it is up to date."""
@@ -152,10 +167,10 @@ class Memory(Device):
             return request
         operation = pdu.decode(request)
         if span := operation.write:
-            values = operation.values
-            if operation.keep is not None:
-                values = [self.fetch(span)[0] & operation.keep | values[0]]
-            self.accept(span.table, span.start, values)
+            if operation.keep is None:
+                self.accept(span.table, span.start, operation.values)
+            else:
+                self.merge(span, operation.keep, operation.values[0])
         if operation.read:
             return pdu.read_reply(request, self.fetch(operation.read))
         return pdu.write_reply(request)

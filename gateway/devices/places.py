@@ -8,7 +8,7 @@ from gateway.devices.device import Device
 from gateway.devices.memory import Memory
 from gateway.devices.xgt.variables import rewriting, variables_of
 from gateway.lines.queue import Ticket
-from gateway.protocols.failure import Failure, Outcome, Refusal
+from gateway.protocols.failure import Refusal
 from gateway.protocols.modbus.model import Code, Table
 from gateway.protocols.xgt.names import Size, Variable
 
@@ -52,13 +52,11 @@ class Place:
         elif variable := self._own_variable():
             await variables_of(self.device).write_run(variable, values, ticket)
         elif memory := self.memory:
-            if not memory.is_fresh(where.span):
-                raise Failure(Outcome.STALE, f"the other bits of {where} are stale")
-            memory.accept(*where.span[:2], self._merged(values, memory.fetch(where.span)))
+            memory.merge(where.span, ~where.mask, values[0] << where.shift)
         else:
             async with rewriting(self.device, str(where)):
-                merged = self._merged(values, await self._read_whole(ticket))
-                await self._write_whole(merged, ticket)
+                [old] = await self._read_whole(ticket)
+                await self._write_whole([old & ~where.mask | values[0] << where.shift], ticket)
 
     def _own_variable(self) -> Variable | None:
         """The XGT bit or byte that is exactly this part of a word."""
@@ -68,9 +66,6 @@ class Place:
         size = Size(where.mask.bit_count())
         variable = where.run.first.resized(size).plus(where.shift // size)
         return None if variable.is_contact else variable
-
-    def _merged(self, part: Sequence[int], word: Sequence[int]) -> list[int]:
-        return [word[0] & ~self.location.mask | part[0] << self.location.shift]
 
     async def _read_whole(self, ticket: Ticket) -> list[int]:
         where = self.location

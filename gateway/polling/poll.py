@@ -83,6 +83,8 @@ class Poll:
             self._publish()
             self._spawn(self._keep_age_current())
         if not (trigger := self._trigger):
+            if self._target.memory:
+                self._at_close.callback(self._when_source_fails(self._outdate_copy))
             self._spawn(self._run_on_time())
             return
         self._spawn(self._run_on_edges())
@@ -149,10 +151,16 @@ class Poll:
         memory = self._source.memory
         return _Run(ticket, self._snapshot(memory) if memory else None)
 
+    def _staleness(self, memory: Memory) -> Failure | None:
+        where = self._source.location
+        if memory.is_fresh(where.span, or_held=self.config.send_held):
+            return None
+        return Failure(Outcome.STALE, f"{where} is not being kept up to date")
+
     def _snapshot(self, memory: Memory) -> _Reading | Failure:
         where, expiry = self._source.location, self.config.source_expiry_ms
-        if not memory.is_fresh(where.span, or_held=self.config.send_held):
-            return Failure(Outcome.STALE, f"{where} is not being kept up to date")
+        if failure := self._staleness(memory):
+            return failure
         if (born := memory.written_at(where.span)) is None:
             return Withheld(Fault.UNWRITTEN, f"not all of {where} has been written yet")
         if expiry and monotonic() - born > expiry / 1000:
@@ -186,12 +194,16 @@ class Poll:
 
     async def _send(self, values: list[int], born: float, ticket: Ticket) -> None:
         """Write to the device, unless the source expires or goes stale while the write waits."""
+
+        def withdraw(_: Failure) -> None:
+            ticket.caller.gone = True
+
         if expiry := self.config.source_expiry_ms:
             ticket.deadline = min(ticket.deadline, born + expiry / 1000)
         self._confirmed = None
         outcome: Failure | None = Failure(Outcome.ABANDONED, "it was cut off, and may have left")
         async with self._writing:
-            end_watch = self._withdraw_if_stale(ticket.caller)
+            end_watch = self._when_source_fails(withdraw)
             try:
                 await self._target.write(values, ticket)
                 outcome, self._confirmed = None, _Reading(values, monotonic())
@@ -203,17 +215,22 @@ class Poll:
                 if self.config.audit != "none":
                     self._trail.note(values, outcome)
 
-    def _withdraw_if_stale(self, caller: Caller) -> Callable[[], None]:
-        """Returns what ends the watch."""
+    def _when_source_fails(self, callback: Callable[[Failure], None]) -> Callable[[], None]:
+        """Call back if a source in memory is stale, now or later. Returns what ends the watch."""
         if not (memory := self._source.memory):
             return lambda: None
-        span = self._source.location.span
 
-        def look(_: object) -> None:
-            if not memory.is_fresh(span, or_held=self.config.send_held):
-                caller.gone = True
+        def look(_: object = None) -> None:
+            if failure := self._staleness(memory):
+                callback(failure)
 
-        return memory.watch(span, look, quality=True)
+        look()
+        return memory.watch(self._source.location.span, look, quality=True)
+
+    def _outdate_copy(self, failure: Failure) -> None:
+        """At once, or a faster poll would go on sending the copy until our next run."""
+        if self._health.successes and not self._health.fault:
+            self._failed(Side.FROM, failure)
 
     def _failed(self, side: Side, error: Exception) -> None:
         self._health.failed(side, error)
@@ -221,7 +238,7 @@ class Poll:
             config, span = self.config, self._target.location.span
             if config.on_failure == "substitute":
                 pattern = [value & 0xFFFF for value in config.substitute]
-                memory.hold(span, pattern * (span.size // len(pattern)))
+                memory.substitute(span, pattern * (span.size // len(pattern)))
             elif config.on_failure == "hold" and self._health.successes:
                 memory.hold(span)
             else:

@@ -329,3 +329,54 @@ async def test_ticks_neither_drift_nor_pile_up(monkeypatch):
             seen.append((await ticker.tick(), round(now[0], 1)))
             now[0] += work
     assert seen == [(0, 100), (0, 101), (0, 102), (2, 105.5), (0, 106)]
+
+
+async def test_a_slow_copy_goes_stale_together_with_its_original(plant):
+    g = await plant("")
+    g.image.store(Table.HOLDING, 9, [5])
+    await g.apply(g.base + poll("image:holding:9", "image:holding:0", "every_ms = 60000"))
+    await shows(g, 0, registers([5]))
+    g.image.hold(Span(Table.HOLDING, 9, 1))
+    assert (await g.scada.ask(100, read(0)), status(g)["fault"]) == (STALE, Fault.STALE)
+
+
+async def test_staleness_goes_round_a_ring_of_copies_once(plant):
+    back = poll("image:holding:1", "image:holding:0", FAST, name="back")
+    g = await plant(poll("image:holding:0", "image:holding:1", FAST) + back)
+    await eventually(lambda: g.image.store(Table.HOLDING, 0, [5]) or status(g, "back")["successes"])
+    g.image.mark_stale(Span(Table.HOLDING, 0, 1))
+    assert await g.scada.ask(100, read(1)) == STALE
+
+
+async def test_a_run_behind_another_is_withdrawn_when_its_source_goes_stale(plant):
+    g = await plant(poll(*OUT, ON_COIL), silent=True)
+    g.image.store(Table.HOLDING, 0, [1])
+    pulse(g)
+    pulse(g)
+    first = await g.line.next_frame()
+    g.image.mark_stale(Span(Table.HOLDING, 0, 1))
+    g.line.device = g.bus
+    g.line.write(g.bus(first))
+    await eventually(lambda: status(g)["errors"])
+    assert writes(g) == [(6, 50, 1)]
+
+
+@pytest.mark.parametrize("device", ["image", "former"])
+async def test_no_watcher_sees_a_substitute_as_fresh(plant, device):
+    former = '[devices.former]\nprotocol = "xl200"\nunit = 9\nconfig_address = 100\n'
+    former += 'features = ["outputs"]\n'
+    keys = FAST, 'on_failure = "substitute"', "substitute = 7"
+    g = await plant(former + poll("meter:holding:5000", f"{device}:holding:3000", *keys))
+    memory, span, seen = g.plant.device(device), Span(Table.HOLDING, 3000, 1), set()
+    memory.watch(span, lambda _: seen.add(memory.is_fresh(span)), quality=True)
+    await runs(g)
+    assert (seen, memory.fetch(span)) == ({False}, [7])
+
+
+async def test_a_mask_write_does_not_make_a_substitute_fresh(plant):
+    g, span = await plant(""), Span(Table.HOLDING, 0, 1)
+    set_bit_0 = bytes.fromhex("16 0000 fffe 0001")
+    g.image.store(Table.HOLDING, 0, [6])
+    assert (await g.scada.ask(100, set_bit_0), g.image.fetch(span)) == (set_bit_0, [7])
+    g.image.substitute(span, [8])
+    assert (await g.scada.ask(100, set_bit_0), g.image.is_fresh(span)) == (b"\x96\x0b", False)
