@@ -48,6 +48,7 @@ class XmitBlock:
         self._engine = self._make_engine()
         self._order: _Order | None = None
         self._start = self._abort = self._command = 0
+        self._start_seen = True  # false while the poll that feeds the coil has yet to read it
         self._release_due = self._closing = False
         self._woken = asyncio.Event()
         self._unwatch: list[Callable[[], None]] = []
@@ -73,6 +74,7 @@ class XmitBlock:
         for first, words in self.config.presets(self._plant.config):
             cells.store(block(first, len(words)), words)
         self._start, self._abort, _, error, _ = memory.peek(cells.coils)
+        self._start_seen = bool(self._start) or memory.is_fresh(cells.start)
         self._unwatch.append(memory.watch(cells.inputs, self._inputs_written))
         if self.config.block == "communication":
             [self._command] = memory.peek(cells.word(_COMMAND))
@@ -112,10 +114,15 @@ class XmitBlock:
 
     def _inputs_written(self, _: Span) -> None:
         was_started, was_aborted = self._start, self._abort
-        self._start, self._abort = self._memory.peek(self._cells.inputs)
+        start, self._abort = self._memory.peek(self._cells.inputs)
         if self._abort and not was_aborted:
             self._stop("the abort coil came on")
-        if self._start and not was_started:
+        if not self._memory.is_fresh(self._cells.start):  # a substitute makes no edge
+            return
+        was_seen, self._start_seen, self._start = self._start_seen, True, start
+        if self._start and not (was_seen or self.config.repeat):
+            self._fail(XmitError(Fault.ABORTED, "the start coil was on when it was first read"))
+        elif self._start and not was_started:
             self._begin()
         elif was_started and not self._start:
             if self._order:

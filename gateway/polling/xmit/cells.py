@@ -36,6 +36,10 @@ class Cells:
         return self.table._replace(start=self.table.start + offset, size=size)
 
     @property
+    def start(self) -> Span:
+        return self.coils._replace(size=1)
+
+    @property
     def inputs(self) -> Span:
         return self.coils._replace(size=2)
 

@@ -56,9 +56,8 @@ def _limits(bits: int, holding: int, inputs: int, coils_out: int, words_out: int
 LIMITS = {
     Family.QUANTUM: _limits(2000, 125, 125, 800, 100),
     Family.M984: _limits(2000, 125, 125, 800, 100) | {READ_FILE: 124, WRITE_FILE: 122},
-    Family.M484: _limits(
-        512, 125, 32, 800, 60
-    ),  # Modicon lists 254 registers, which no reply holds
+    # Modicon lists 254 registers, which no reply holds.
+    Family.M484: _limits(512, 125, 32, 800, 60),
     Family.M384: _limits(800, 100, 100, 800, 100),
     Family.M84: _limits(64, 32, 4, 64, 32),
 }

@@ -1,3 +1,5 @@
+import pytest
+
 from gateway.config.base import Ref
 from gateway.protocols.modbus.model import Span, Table
 from tests.support.modbus import Bus, initial, read, rtu, write_coils
@@ -144,3 +146,29 @@ async def test_a_status_block_counts_the_requests_to_a_slave_line(gateway, wire)
     await eventually(lambda: panel.line.fault)
     await panel.trigger()
     assert await panel.fault() == 118
+
+
+@pytest.mark.parametrize("repeat", [False, True])
+async def test_a_polled_start_coil_that_is_on_at_first_sight_is_no_edge(gateway, wire, repeat):
+    feed = '[polls.plc]\nfrom = "image:coil:900"\nto = "image:coil:0"\nevery_ms = 10\n'
+    keys = "preset = { baud = 19200, command = 0x100, pointer = 101 }\n"
+    keys += f"registers = {{ 101 = {READ} }}\n"
+    far = wire(Bus())
+    panel = await panel_on(gateway, far, keys + "repeat = true\n" * repeat, feed)
+    await panel.coil(900, True)
+    if not repeat:
+        await eventually(lambda: panel.get(2) != [0])
+        assert (await panel.fault(), far.frames) == (121, [])
+        await panel.coil(900, False)
+        await eventually(lambda: panel.get(2) == [0])
+        await panel.coil(900, True)
+    await eventually(lambda: panel.get(201, 2) == initial(1, 10, 2))
+
+
+async def test_a_substitute_for_the_start_coil_repeats_no_operation(gateway, wire):
+    panel = await panel_on(gateway, far := wire(Bus()))
+    assert await panel.do(MODBUS, READ) == 0
+    panel.memory.substitute(Span(Table.COIL, 0, 1), [0])
+    await panel.coil(1, False)
+    await panel.coil(0, True)
+    assert (await panel.fault(), len(far.frames)) == (0, 1)
