@@ -63,16 +63,16 @@ class Scan:
     """Polls the tags that share a device on a line and a rate, in the fewest requests."""
 
     def __init__(self, tags: list[AddressTag], device: StationConfig, config: Config) -> None:
-        self._tags, self._settings, self._config = tags, device, config
+        self._settings, self._config = device, config
         self._device, self._period = tags[0].place.device, tags[0].config.every_ms / 1000
         self._caller = Caller(f"tags of {self._device.name}", background=True)
+        self._plans = [_Plan(block, []) for block in self._gather(tags)]
 
     async def run(self) -> None:
-        plans = [_Plan(block, []) for block in self._gather(self._tags)]
         pace = Pace(self._period)
         while True:
             await pace.tick()
-            for plan in plans:
+            for plan in self._plans:
                 await self._follow(plan)
 
     def _gather(self, tags: Iterable[AddressTag]) -> list[_Block]:

@@ -227,3 +227,12 @@ async def test_a_reload_ends_the_old_tags(plant):
     g.line.frames.clear()
     await eventually(lambda: len(g.line.frames) >= 3)
     assert (set(requests(g.line)), g.tags["t1"].sample.value) == ({(3, 9, 1)}, 0)
+
+
+async def test_the_table_is_planned_without_the_event_loop(plant, monkeypatch):
+    g = await plant(row([0]) + row([1], device="image"))
+    table = await asyncio.to_thread(type(g.table), g.plant)
+    monkeypatch.setattr(scan, "gather", None)
+    await table.start()
+    await become(Quality.GOOD, *table.by_name.values())
+    await table.close()
