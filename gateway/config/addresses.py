@@ -3,20 +3,24 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Annotated, Any, NamedTuple
 
 from pydantic import PlainValidator, ValidationInfo, WithJsonSchema
 
-from gateway.config.base import resolve_name, suggestion
+from gateway.config.base import Problem, resolve_name, suggestion
 from gateway.config.devices import DeviceConfig, StationConfig
 from gateway.protocols.failure import Refusal
 from gateway.protocols.modbus.model import TABLE_SIZE, Span, Table
 from gateway.protocols.xgt.access import Run
 from gateway.protocols.xgt.names import Size, Variable, parse_variable
+from gateway.protocols.xgt.planning import separate_bits
 
 WHOLE_WORD, LOW_BYTE, HIGH_BYTE = 0xFFFF, 0x00FF, 0xFF00
+#: The XGT areas whose bits a PLC may not take by name.
+WORDS_ONLY = "DR"
 #: The first digit of a reference such as 40001.
 REFERENCE_TABLES = {"0": Table.COIL, "1": Table.DISCRETE, "3": Table.INPUT, "4": Table.HOLDING}
 _TABLE_NAMES = {
@@ -29,6 +33,8 @@ _TABLE_NAMES = {
     }.items()
     for name in names.split()
 }
+_TABLES = frozenset(Table)
+_DECIMAL = re.compile("[0-9]{1,10}")
 _HEX = re.compile(r"(?ai)0[xh]([\da-f]{1,8})|16#([\da-f]{1,8})|([\da-f]{1,8})h")
 _BIT = re.compile(r"(?ai)([^.]+)\.(\d{1,2}|[a-f])")
 
@@ -114,9 +120,10 @@ def parse_table(text: str) -> Table:
 
 def parse_number(text: str) -> int | None:
     """Decimal, or hex as 0x1A, 0h1A, 1Ah or 16#1A. None if it is neither."""
-    if digits := _HEX.fullmatch(text):
-        return int("".join(digits.groups("")), 16)
-    return int(text) if re.fullmatch("[0-9]{1,10}", text) else None
+    if _DECIMAL.fullmatch(text):
+        return int(text)
+    digits = _HEX.fullmatch(text)
+    return int("".join(digits.groups("")), 16) if digits else None
 
 
 def parse_address(text: str, device: str | None = None) -> Address:
@@ -141,7 +148,7 @@ def parse_address(text: str, device: str | None = None) -> Address:
 
 def _device_and_place(text: str) -> tuple[str, str]:
     device, _, place = (part.strip() for part in text.partition(":"))
-    if not (device and place) or (device.lower() in [*Table] and re.fullmatch(r"\d{1,4}", place)):
+    if not (device and place) or (device.lower() in _TABLES and re.fullmatch(r"\d{1,4}", place)):
         raise ValueError('the device comes first, as in "meter:holding:0" or "meter:40001"')
     return device, place
 
@@ -224,6 +231,26 @@ def check_writable(location: Location, device: DeviceConfig) -> None:
     if not (space.writable or is_memory(device)):
         kind = f"the {space} table" if isinstance(space, Table) else f"the area {space.area}"
         raise ValueError(f"{kind} of a device cannot be written")
+
+
+def _needs_rewriting(location: Location, device: DeviceConfig) -> bool:
+    """Whether a write to it must read a word of the device, and write that back."""
+    if not device.SPEAKS_XGT:
+        return location.mask != WHOLE_WORD and not is_memory(device)
+    if not isinstance(location.space, Table):
+        runs = [location.run]
+    elif location.mask == WHOLE_WORD:
+        runs = [link.run for link in device.address_map.forward(location.span)]
+    else:
+        return True
+    single_bits = runs if location.mask.bit_count() == 1 else separate_bits(runs, Size.W)[1]
+    return any(bit.first.area in WORDS_ONLY for bit in single_bits)
+
+
+def rewriting_problems(key: str, location: Location, device: DeviceConfig) -> Iterator[Problem]:
+    if not device.read_modify_write and _needs_rewriting(location, device):
+        message = f"writes are refused until [devices.{location.device}] has read_modify_write"
+        yield Problem((key,), message, warning=True)
 
 
 def _validated(value: Any, info: ValidationInfo) -> Address:

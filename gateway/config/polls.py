@@ -16,6 +16,7 @@ from gateway.config.addresses import (
     check_writable,
     is_memory,
     locate,
+    rewriting_problems,
 )
 from gateway.config.base import AnyCase, Milliseconds, Problem, Ref, Whole
 from gateway.config.traffic import Transfer, TransferSource
@@ -116,6 +117,7 @@ class PollConfig(TransferSource):
                 yield Problem((key,), str(error))
         if len(found) == len(addresses):
             yield from self._block_problems(found["from"], found["to"])
+            yield from rewriting_problems("to", found["to"], config.devices[self.to.device])
             yield from self._idle_keys(config)
             yield from self._overlaps(name, config)
 

@@ -63,6 +63,9 @@ _HEADINGS = {_plain(column): column for column in Column} | {
 }
 _FOR_PEOPLE = ("description", "comment", "comments", "note", "notes", "remark", "remarks", "no")
 _NUMERIC = (Column.SCALE, Column.OFFSET, Column.MIN, Column.MAX, Column.LENGTH, Column.EVERY_MS)
+_THOUSANDS = re.compile(r"[1-9]\d{0,2}[., '\u2019]\d{3}")
+_FRACTION = re.compile(r"\d+[.,]\d+")
+_TEXTUAL = (Column.TYPE, Column.ORDER, Column.ENCODING, Column.UNITS)
 # Spreadsheets translate TRUE and FALSE.
 _SWITCHES = {
     word: state
@@ -173,8 +176,21 @@ class _Reader:
                 listing.remarks.append(Remark(number, str(error)))
         if not listing.tags and all(remark.warning for remark in listing.remarks):
             listing.remarks.append(Remark(0, "there are no tags below the header"))
-        listing.remarks += self._doubts_about_the_encoding()
+        listing.remarks += [*self._doubts_about_offsets(), *self._doubts_about_the_encoding()]
         return listing
+
+    def _doubts_about_offsets(self) -> Iterator[Remark]:
+        """Many lists have the wire address under this heading, beside a reference."""
+        tags = self._listing.tags.values()
+        if Column.OFFSET in self._settings.columns or len({tag.offset for tag in tags}) < 2:
+            return
+        pairs = {(tag.at.table, tag.at.start - tag.offset) for tag in tags}
+        if len(pairs) == len(dict(pairs)) < len(tags):  # in each table, one distance
+            message = (
+                'the column "offset" counts along with the addresses, yet would be added to the '
+                'values; set ignore_columns = ["offset"], or if that is meant, name it in `columns`'
+            )
+            yield Remark(0, message)
 
     def _doubts_about_the_encoding(self) -> Iterator[Remark]:
         guess = self._sheet.guessed_encoding
@@ -214,7 +230,7 @@ class _Reader:
                     keys[column.value] = spreadsheet.number(cell, self._mark)
                 elif column is Column.WRITABLE:
                     keys["writable"] = _switch(cell)
-                elif column in TagConfig.model_fields:
+                elif column in _TEXTUAL:
                     keys[column.value] = cell
             except ValueError as error:
                 raise ValueError(f"{column}: {error}") from None
@@ -238,7 +254,7 @@ class _Reader:
                 raise ValueError(f'"{place:.40}" is not in the {table} table')
         elif not place.startswith("%"):
             is_bit = cells.get(Column.TYPE, "bool").lower() in ("bool", "boolean", "bit")
-            if Column.BIT in cells or not is_bit:
+            if (Column.BIT in cells or not is_bit) and not place.isdigit():
                 place = re.sub(r"[.,]00?$", "", place)  # a format with decimals, rather than bit 0
             place = self._numbered(place, table or self._settings.table)
         bit = spreadsheet.number(cells[Column.BIT], self._mark) if Column.BIT in cells else None
@@ -250,9 +266,9 @@ class _Reader:
 
     def _numbered(self, text: str, table: Table | None) -> str:
         """What a plain number stands for."""
-        if re.fullmatch(r"[1-9]\d{0,2}[., '\u2019]\d{3}", text):  # with a thousands separator
+        if _THOUSANDS.fullmatch(text):
             text = re.sub(r"\D", "", text)
-        if re.fullmatch(r"\d+[.,]\d+", text):
+        if _FRACTION.fullmatch(text):
             raise ValueError(
                 f'"{text:.40}" is no whole number; put a bit\'s number into a column "bit", since '
                 "a spreadsheet turns .10 into .1"

@@ -7,6 +7,7 @@ import re
 import unicodedata
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from functools import lru_cache
 from pathlib import Path
 
 from gateway.config.text import decode_unicode, read_bytes
@@ -132,6 +133,7 @@ def decimal_mark(cells: Iterable[str], delimiter: str) -> str | None:
     return marks.pop() if len(marks) == 1 else None
 
 
+@lru_cache(maxsize=256)  # a column repeats its numbers
 def number(cell: str, mark: str | None) -> int | float:
     """A number with either decimal mark. `mark` settles those that could be read both ways."""
     text = _plain(cell)

@@ -15,8 +15,8 @@ from gateway.config.addresses import (
     DeviceAddress,
     Location,
     check_writable,
-    is_memory,
     locate,
+    rewriting_problems,
 )
 from gateway.config.base import Milliseconds, Problem, Whole, suggestion
 from gateway.config.devices import DeviceConfig
@@ -63,7 +63,8 @@ _TYPE_OF_SIZE = dict(zip(Size, (Type.BOOL, Type.U8, Type.U16, Type.U32, Type.U64
 
 def _one_of(names: Mapping[str, Type] | Mapping[str, Order]) -> BeforeValidator:
     def find(value: Any) -> Any:
-        if found := names.get(re.sub(r"[\s_-]", "", str(value).lower())):
+        text = str(value).lower()
+        if found := names.get(text) or names.get(re.sub(r"[\s_-]", "", text)):
             return found
         raise ValueError(f"{value!r:.40} is unknown{suggestion(str(value), {*names.values()})}")
 
@@ -179,8 +180,5 @@ class TagConfig(TagSource):
         except ValueError as error:
             yield Problem(("at",), str(error))
             return
-        by_itself = is_memory(device) or (device.SPEAKS_XGT and self.at.name)
-        is_part = location.mask.bit_count() < 16
-        if self.writable and is_part and not (by_itself or device.read_modify_write):
-            message = f"writes are refused until [devices.{self.at.device}] has read_modify_write"
-            yield Problem(("writable",), message, warning=True)
+        if self.writable:
+            yield from rewriting_problems("writable", location, device)

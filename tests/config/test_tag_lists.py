@@ -158,3 +158,12 @@ def test_a_flood_of_mistakes_is_cut_short(load):
 @given(st.floats(allow_nan=False, allow_infinity=False), st.sampled_from(".,"))
 def test_numbers_are_read_exactly(number, mark):
     assert spreadsheet.number(repr(number).replace(".", mark), mark) == number
+
+
+def test_a_column_of_address_offsets_is_not_added_to_the_values(load):
+    text = "name,address,offset\na,40001,0\nb,40003,2\nc,30008,7\n"
+    [error] = errors(load, text)
+    assert "counts along with the addresses" in error
+    assert tags(load(text, 'ignore_columns = ["offset"]'))["b"].offset == 0
+    assert tags(load(text, 'columns = { offset = "offset" }'))["b"].offset == 2
+    assert tags(load(text.replace(",2", ",-40")))["b"].offset == -40

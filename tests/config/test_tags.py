@@ -7,7 +7,7 @@ from gateway.config.load import loads
 from gateway.config.modbus import ModbusDeviceConfig
 from gateway.config.traffic import gather
 from gateway.protocols.modbus.model import Table
-from tests.support.polling import IMAGE, LINE, meter, mistakes
+from tests.support.polling import IMAGE, LINE, meter, mistakes, poll
 
 PLANT = LINE + meter() + IMAGE + "[tags.t]\n"
 
@@ -56,3 +56,28 @@ def test_blocks_hold_each_tag_whole_within_the_gap_and_the_limit(extents, gap):
         picture = "".join(".x"[address in used] for address in range(where.start, where.stop))
         assert picture.count("x") == len(used) and where.size <= 10
         assert "." * (gap + 1) not in picture and picture == picture.strip(".")
+
+
+XGB = (
+    f'{LINE}[devices.xgb]\nline = "bus"\nprotocol = "xgt-cnet"\nstation = 1\nmap = [\n'
+    '{ table = "coil", start = 0, count = 32, address = "%DX0" },\n'
+    '{ table = "coil", start = 32, count = 32, address = "%MX0" },\n'
+    '{ table = "holding", start = 0, count = 8, address = "%MW8" }]\n'
+)
+
+
+@pytest.mark.parametrize(
+    ("place", "warned"),
+    [(place, True) for place in ("%DX10", "%RW1.3", "coil:3", "holding:0.1")]
+    + [(place, False) for place in ("%MX10", "%MW1.3", "%DB1", "%DW1", "%TX1", "coil:33")],
+)
+def test_bits_of_xgt_data_words_need_that_leave_too(place, warned):
+    tag = f'[tags]\nt = {{ at = "xgb:{place}", writable = true }}'
+    assert ["read_modify_write" in each for each in loads(XGB + tag).warnings] == [True] * warned
+    assert loads(f"{XGB}read_modify_write = true\n{tag}").warnings == []
+
+
+@pytest.mark.parametrize(("count", "warnings"), [(16, 0), (17, 1)])
+def test_so_does_a_poll_into_a_part_of_such_a_word(count, warnings):
+    text = XGB + IMAGE + poll("image:coil:0", "xgb:%DX0", f"count = {count}")
+    assert len(loads(text).warnings) == warnings
