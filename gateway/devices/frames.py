@@ -22,6 +22,9 @@ from gateway.protocols.modbus.model import Code, Span, Table
 if TYPE_CHECKING:
     from gateway.devices.plant import Plant
 
+#: Bytes that are searched before the event loop gets a turn, and the most that wait for that.
+SLICE, MOST_WAITING = 64, 8192
+
 
 class _Ear:
     """Gives the bytes of a line, and the silences between them, to Messages."""
@@ -32,18 +35,35 @@ class _Ear:
         self._line, self._patience, self._found = line, patience, found
         self._messages = Messages(layouts)
         self._began, self._heard_at = monotonic(), 0.0
-        self._timer: asyncio.TimerHandle | None = None
+        self._waiting = b""
+        self._next: asyncio.Handle | None = None
 
     def hear(self, data: bytes) -> None:
         now, line = monotonic(), self._line
         listening_since = max(self._began, line.opened_at)
         if self._heard_at < listening_since:
-            self._messages.restart(aligned=now - listening_since > line.frame_gap)
+            self._restart(aligned=now - listening_since > line.frame_gap)
         elif now - self._heard_at > (line.frame_gap if self._messages.bare else self._patience):
-            self._messages.restart(aligned=True)
-        self._heard_at = now
-        self.close()
-        self._timer = asyncio.get_running_loop().call_later(line.frame_gap, self._feed, b"", True)
+            self._restart(aligned=True)
+        self._heard_at, behind = now, bool(self._waiting)
+        self._waiting += data
+        if len(self._waiting) > MOST_WAITING:
+            self._restart(aligned=False, keep=self._waiting[-MOST_WAITING:])
+        if not behind:
+            self.close()
+            self._work()
+
+    def _restart(self, aligned: bool, keep: bytes = b"") -> None:
+        self._messages.restart(aligned)
+        self._waiting = keep
+
+    def _work(self) -> None:
+        data, self._waiting = self._waiting[:SLICE], self._waiting[SLICE:]
+        loop = asyncio.get_running_loop()
+        if self._waiting:
+            self._next = loop.call_soon(self._work)
+        else:
+            self._next = loop.call_later(self._line.frame_gap, self._feed, b"", True)
         self._feed(data, False)
 
     def _feed(self, data: bytes, quiet: bool) -> None:
@@ -51,8 +71,8 @@ class _Ear:
             self._found(sighting)
 
     def close(self) -> None:
-        if self._timer:
-            self._timer.cancel()
+        if self._next:
+            self._next.cancel()
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,10 @@ _LONGEST, _MOST_REGISTERS, _LAST_REGISTER = 256, 32, 699
 
 
 class Px7(Simulator):
-    """It knows DRS and DWS. The present value follows the set value, which D0301 changes."""
+    """The present value follows the set value, which a DWS to D0301 changes.
+
+    Only the DRS frames are from a manual. DWS and the NG replies are unconfirmed on a PX7.
+    """
 
     def __init__(self, station: int = 1) -> None:
         if not 1 <= station <= 99:

@@ -19,7 +19,7 @@ def test_check_shows_which_register_each_field_is():
     examples = Path(__file__).parents[2] / "config"
     assert notes(load(examples / "px7.toml").config, "px7") == [
         'holding:0 is present_value (i16), read by "values"',
-        'holding:1 is set_value (i16), read by "values" and written by "set"',
+        'holding:1 is set_value (i16), read by "values"',
     ]
     assert notes(load(examples / "scale.toml").config, "scale") == [
         "holding:0 is stable (u16), as last heard",

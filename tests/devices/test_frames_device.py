@@ -6,6 +6,7 @@ from pathlib import Path
 import pytest
 
 from gateway.config.base import Ref
+from gateway.devices import frames
 from gateway.simulators.port import SimulatedPort
 from gateway.simulators.px7 import Px7
 from gateway.simulators.scale import Scale
@@ -16,6 +17,17 @@ from tests.support.modbus import read, registers, write_coil, write_many, write_
 from tests.support.waiting import eventually
 
 PX7, SCALE = 30, 31
+# What the simulator adds to the shipped example, whose last table it continues.
+PX7_MORE = """
+refusal = ["<STX>01DRS,NG", { skip = 8, variable = true }, "<CR><LF>"]
+
+[devices.px7.frames.set]
+request = [
+  "<STX>01DWS,01,0301,", { field = "set_value", encoding = "hex", size = 4, type = "i16" },
+  "<CR><LF>",
+]
+reply = ["<STX>01DWS,OK<CR><LF>"]
+"""
 MOVER = """
 [devices.mover]
 line = "bus"
@@ -77,7 +89,7 @@ async def test_a_read_sends_the_manuals_request(start):
 
 async def test_a_reply_that_does_not_match_gives_no_values(start):
     replies = [PCLINK_DRS_REPLY, b"\x0201DRS,OK,0099,XXXX\r\n", b"\x0201DRS,NG02\r\n"]
-    _, client, _ = await start(example("px7"), lambda _: replies.pop(0), timeout_ms=400)
+    _, client, _ = await start(example("px7") + PX7_MORE, lambda _: replies.pop(0), timeout_ms=400)
     assert await client.words(PX7, 0) == [22]
     assert await client.ask(PX7, read(0)) == b"\x83\x0b"
     assert await client.ask(PX7, read(0)) == b"\x83\x04"
@@ -91,7 +103,7 @@ async def test_addresses_outside_the_fields_send_nothing(start):
 
 
 async def test_a_write_goes_out_once_however_many_retries_the_line_has(start):
-    far, client, _ = await start(example("px7"), timeout_ms=50, retries=3)
+    far, client, _ = await start(example("px7") + PX7_MORE, timeout_ms=50, retries=3)
     assert await client.ask(PX7, write_one(1, 0xFFF6)) == b"\x86\x0b"
     assert await far.next_frame() == b"\x0201DWS,01,0301,FFF6\r\n"
     assert len(far.frames) == 1
@@ -190,7 +202,7 @@ async def test_the_examples_run_against_the_simulators(gateway, tmp_path):
     scale = Scale()
     async with SimulatedPort(tmp_path / "a", Px7(1), Px7(2)), SimulatedPort(tmp_path / "b", scale):
         lines = "".join(f'[lines.{n}]\nport = "{tmp_path / n}"\ntimeout_ms = 5000\n' for n in "ab")
-        running = await gateway(lines + example("px7", "a") + example("scale", "b"))
+        running = await gateway(lines + example("px7", "a") + PX7_MORE + example("scale", "b"))
         client = await running.client()
         assert await client.ask(PX7, write_one(1, 500)) == write_one(1, 500)
         assert await client.ask(PX7, read(1)) == registers([500])
@@ -205,3 +217,23 @@ async def test_the_demo_scene_comes_online_by_itself(gateway, tmp_path):
         plant = (await gateway(await scene.play(Stage(stack, tmp_path)))).plant
         tags = plant.parts[Ref("tags")].by_name.values()
         await eventually(lambda: [tag.sample.quality for tag in tags] == ["good"] * 3)
+
+
+async def test_check_shows_a_field_that_is_both_read_and_written(start):
+    _, _, plant = await start(example("px7") + PX7_MORE)
+    *_, note = plant.config.devices["px7"].notes("px7", plant.config)
+    assert note.endswith('read by "values" and written by "set"')
+
+
+async def test_a_flood_is_searched_in_slices_and_loses_only_its_oldest_bytes(start):
+    message = '[{ field = "n", encoding = "decimal", size = 9, variable = true }, ";"]'
+    device = f'[devices.d]\nline = "bus"\nprotocol = "frames"\nframes.f.message = {message}\n'
+    _, client, plant = await start(device + "stale_after_ms = 0\n")
+    [hear], counts = plant.arbiter("bus").stray_listeners, [0]
+    hear(b"1;" * frames.MOST_WAITING + b"77;")
+    while not counts[1:] or counts[-1] > counts[-2]:
+        counts.append(plant.device("d").status()["messages"])
+        assert counts[-1] - counts[-2] <= frames.SLICE
+        await asyncio.sleep(0)
+    assert frames.MOST_WAITING / 2 - 2 <= counts[-1] <= frames.MOST_WAITING / 2
+    assert await client.words(1, 0) == [77]
