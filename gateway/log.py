@@ -6,6 +6,7 @@ A thread does the writing, so a full pipe or a slow disk never stalls the event 
 import atexit
 import logging
 import queue
+import select
 import sys
 import threading
 import time
@@ -99,7 +100,17 @@ def _to_stderr(line: str) -> None:
     data = f"{line}\n".encode(errors="backslashreplace")
     with open(sys.stderr.fileno(), "wb", buffering=0, closefd=False) as stream:
         while data:
+            select.select([], [stream], [])  # it may have been handed to us non-blocking
             data = data[stream.write(data) or 0 :]
+
+
+class _AuditFile(RotatingFileHandler):
+    def write(self, line: str) -> None:
+        self.emit(logging.makeLogRecord({"msg": line}))
+
+    def handleError(self, record: logging.LogRecord) -> None:
+        log.error("cannot write the audit file", reason=str(sys.exception()))
+        raise OSError("an audit record was lost")
 
 
 _STAMP: list[Processor] = [
@@ -156,8 +167,8 @@ class _Output:
         if old and old[0] == path:
             return
         if path:
-            file = RotatingFileHandler(path, "a", AUDIT_FILE_BYTES, AUDIT_FILES_KEPT, "utf-8")
-            self._file = path, Writer(lambda line: file.emit(logging.makeLogRecord({"msg": line})))
+            file = _AuditFile(path, "a", AUDIT_FILE_BYTES, AUDIT_FILES_KEPT, "utf-8")
+            self._file = path, Writer(file.write)
         else:
             self._file = None
         if old:

@@ -78,8 +78,6 @@ class Running:
             client.writer.close()
         for line in self.plant.all("lines", Line).values():
             await line.close()  # so that nothing waits for a reply that the test withholds
-        for arbiter in self.plant.all("arbiters", object).values():
-            arbiter._guards.clear()
         await self.service.close()
 
 

@@ -1,5 +1,6 @@
 """`run` and `bridge`."""
 
+import signal
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +25,7 @@ def run(file: Path) -> None:
 
     SIGHUP applies the file again, and SIGTERM ends it.
     """
+    signal.signal(signal.SIGHUP, signal.SIG_IGN)  # until there is something to reload
     run_loop(serve(load_file(file), file))
 
 

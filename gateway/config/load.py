@@ -52,7 +52,10 @@ def from_tables(
 ) -> Loaded:
     """Build a configuration from what TOML would give. `path` and `text` serve the messages."""
     problems: list[Problem] = []
-    raw = dict(_split(tables, problems))
+    raw: dict[Ref, Any] = {}
+    for ref, table in _split(tables, problems):
+        if raw.setdefault(ref, table) is not table:
+            problems.append(_within(ref, Problem((), "this table is given twice")))
     names: dict[str, set[str]] = {}
     for ref in raw:
         names.setdefault(ref.section, set()).add(ref.name)
@@ -79,7 +82,7 @@ def from_tables(
 def _split(tables: dict[str, Any], problems: list[Problem]) -> Iterator[tuple[Ref, Any]]:
     sections = [*catalog.PROTOCOLS, *catalog.NAMED, *catalog.SINGLE]
     for spelled, content in tables.items():
-        section = spelled if spelled.lower() in tables else spelled.lower()
+        section = spelled.lower()
         if section not in sections:
             problems.append(Problem((spelled,), f"unknown table{suggestion(spelled, sections)}"))
         elif section in catalog.SINGLE:

@@ -66,5 +66,8 @@ class ModbusServerConfig(UnitServerConfig):
         yield from _needs_eight_bits("default_line", self.default_line, config)
         if self.protocol != "modbus-ascii":
             yield from _needs_eight_bits("line", self.line, config)
+        if self.line and self.default_line and self.units is None:
+            message = "this answers for every station; if the line has other slaves, list `units`"
+            yield Problem(("default_line",), message, warning=True)
         if self.acknowledge_broadcast and (self.line or not self.broadcast):
             yield Problem(("acknowledge_broadcast",), "this needs `listen` and broadcast = true")

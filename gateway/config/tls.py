@@ -26,6 +26,8 @@ class ClientTls(Model):
 
     @model_validator(mode="after")
     def _load(self) -> Self:
+        if (self.key or self.key_password) and not self.certificate:
+            raise ValueError("a key needs its `certificate`")
         digest = hashlib.sha256()
         try:
             for path in filter(None, (self.ca, self.certificate, self.key)):

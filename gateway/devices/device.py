@@ -34,6 +34,8 @@ class Device:
 
     def __init__(self, name: str, config: DeviceConfig, plant: Plant) -> None:
         self.name, self.config = name, config
+        #: Held from the read to the write of a read-modify-write, so that none undoes another.
+        self.rewrite_lock = asyncio.Lock()
         self._unbreakable: dict[Table, set[int]] = {}
 
     async def start(self) -> None:
@@ -62,11 +64,15 @@ class Device:
             values = operation.values
             if operation.read:
                 self.validate(operation.read)
-            if operation.keep is not None:
-                if not self.config.read_modify_write:
-                    raise Refusal(Code.ILLEGAL_FUNCTION, "function 22 needs read_modify_write")
-                values = [(await self.read(span, ticket))[0] & operation.keep | values[0]]
-            await self.write(span.table, span.start, values, ticket)
+            if operation.keep is None:
+                await self.write(span.table, span.start, values, ticket)
+            elif not self.config.read_modify_write:
+                raise Refusal(Code.ILLEGAL_FUNCTION, "function 22 needs read_modify_write")
+            else:
+                async with self.rewrite_lock:
+                    [old] = await self.read(span, ticket)
+                    new = old & operation.keep | values[0]
+                    await self.write(span.table, span.start, [new], ticket)
         if operation.read:
             return pdu.read_reply(request, await self.read(operation.read, ticket))
         return pdu.write_reply(request)
@@ -146,6 +152,9 @@ class LineDevice(Device):
         self.arbiter = plant.arbiter(config.line)
         policy = Policy.of(config, self.arbiter.line.config)
         self.station = Station(name, config.protocol, config.station, policy)
+
+    async def close(self) -> None:
+        self.arbiter.retire(self.station)
 
     def ask(self, exchange: Exchange[T], ticket: Ticket) -> asyncio.Future[T]:
         return self.arbiter.submit(exchange, self.station, ticket)

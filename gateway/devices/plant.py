@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import contextlib
+from collections.abc import Hashable, Iterator
 from time import monotonic
 from typing import Any, Protocol, TypeVar
 
@@ -37,9 +39,21 @@ class Plant:
         self.config = Config({})
         self.parts: dict[Ref, Part] = {}
         self.router = Router(self)
+        #: For each port, the stations that may yet send a late reply, and until when.
+        self.guards: dict[str, dict[Hashable, float]] = {}
         self.started_at = monotonic()
         #: Counts the configurations that have been applied.
         self.generation = 0
+
+    @contextlib.contextmanager
+    def posing_as(self, draft: Plant) -> Iterator[None]:
+        """Show the parts of a coming configuration to one that is being built. Never await here."""
+        running = self.config, self.parts
+        self.config, self.parts = draft.config, draft.parts
+        try:
+            yield
+        finally:
+            self.config, self.parts = running
 
     def part(self, ref: Ref, kind: type[P]) -> P:
         part = self.parts[ref]

@@ -28,16 +28,22 @@ class Router:
     def __init__(self, plant: Plant) -> None:
         self._plant = plant
         self._units: dict[int, Device] = {}
+        self._configured: dict[tuple[str, int, str], ModbusDevice] = {}
         self._implicit: dict[tuple[str, int, str], ModbusDevice] = {}
 
     def refresh(self) -> None:
         """Follow the plant after its parts have changed."""
         plant = self._plant
         self._units = {unit: plant.device(name) for unit, name in plant.config.units.items()}
+        self._configured = {
+            (device.config.line, device.config.station, device.config.protocol): device
+            for device in plant.all("devices", ModbusDevice).values()
+        }
         self._implicit = {
             key: device
             for key, device in self._implicit.items()
             if plant.parts.get(Ref("arbiters", key[0])) is device.arbiter
+            and key not in self._configured
         }
 
     @property
@@ -46,16 +52,15 @@ class Router:
         return (device for device in self._implicit.values() if device.config.station)
 
     def station(self, line: str, number: int, protocol: str = "modbus-rtu") -> Device:
-        """A Modbus station with its line's settings, which no table of the file describes."""
+        """A Modbus station: as the file describes it, or else with its line's settings."""
         key = line, number, protocol
+        if key in self._configured:
+            return self._configured[key]
         if key not in self._implicit:
             config = ModbusDeviceConfig(protocol=protocol, line=line, station=number)
             name = f"{line}/{number or f'all {protocol}'}"
             self._implicit[key] = ModbusDevice(name, config, self._plant)
         return self._implicit[key]
-
-    def claims(self, unit: int) -> bool:
-        return unit in self._units
 
     def route(self, unit: int, server: UnitServerConfig) -> Device | None:
         """The device that a server offers as this unit."""

@@ -10,7 +10,6 @@ from collections.abc import AsyncIterator, Callable, Hashable
 from dataclasses import dataclass
 from time import monotonic
 from typing import Any, Protocol, TypeVar
-from weakref import WeakSet
 
 from gateway.lines import sharing
 from gateway.lines.alarm import NEVER, Alarm
@@ -25,6 +24,16 @@ from gateway.protocols.failure import Failure, Outcome, Refusal
 
 T = TypeVar("T")
 _NOT_THE_STATIONS_FAULT = (Outcome.NO_PATH, Outcome.ABANDONED)
+_YOUNG = 10.0  # seconds in which a silent connection is kept: some devices ignore a new one
+_SWEEP_PAUSE = 0.05  # between searches of a full queue for the requests of clients that have gone
+
+
+def _set_aside(station: Station) -> Failure:
+    return Failure(Outcome.SET_ASIDE, f"{station.name} has not been answering")
+
+
+def _retired(station: Station) -> Failure:
+    return Failure(Outcome.NO_PATH, f"{station.name} has been changed or removed")
 
 
 @dataclass(eq=False)
@@ -46,7 +55,8 @@ class Gate(Protocol):
 
 
 class Arbiter(Listener):
-    def __init__(self, line: Line) -> None:
+    def __init__(self, line: Line, guards: dict[Hashable, float] | None = None) -> None:
+        """`guards` is handed on to the port's next arbiter, which a late reply would else reach."""
         self.line = line
         self.record = Record(line)
         self.gate: Gate | None = None
@@ -58,10 +68,10 @@ class Arbiter(Listener):
         self._cache = ReplyCache()
         self._flight: Flight | None = None
         self._hold: Hold | None = None
-        self._guards: dict[Hashable, float] = {}
+        self._guards = {} if guards is None else guards
         self._resting_until = 0.0
         self._last_station: Station | None = None
-        self._set_aside: WeakSet[Station] = WeakSet()
+        self._swept_at = 0.0
         self._closed = False
         self._landed = asyncio.Event()
 
@@ -71,13 +81,12 @@ class Arbiter(Listener):
         self._advance()
 
     async def close(self) -> None:
-        """Let the exchange on the wire end and its guard pass, so no successor gets its reply."""
+        """Fail what waits, and let the exchange on the wire end."""
         self._closed = True
         self.fail_waiting(self._no_path())
         try:
             if self._flight:
                 await self._landed.wait()
-            await asyncio.sleep(max(self._guards.values(), default=0) - monotonic())
         finally:
             self._cut_off(self._no_path())
             if self.line.listener is self:
@@ -137,6 +146,10 @@ class Arbiter(Listener):
         for job in self._queue.remove_if(which):
             self._reject(job, failure)
 
+    def retire(self, station: Station) -> None:
+        station.retired = True
+        self.fail_waiting(_retired(station), lambda job: job.station is station)
+
     def give_up(self, caller: Caller) -> None:
         """Stop waiting for the reply to this caller's frame. Its station stays guarded."""
         if self._flight and all(job.ticket.caller is caller for job in self._flight.jobs):
@@ -165,16 +178,23 @@ class Arbiter(Listener):
         station, hold = job.station, self._hold
         if self._closed or self.line.fault:
             return self._no_path()
+        if station.retired:
+            return _retired(station)
         if hold and hold.caller is job.ticket.caller:
             return None
         if hold and hold.exclusive:
             return self._held(hold)
         if job.urgent:
             return None
-        if station.set_aside and not station.admit(monotonic(), self._last_station is station):
-            return Failure(Outcome.SET_ASIDE, f"{station.name} has not been answering")
-        if self._queue.depth >= self.line.config.max_queue:
-            self._drop_unwanted(monotonic())
+        now = monotonic()
+        if station.set_aside and station.missed_at < self.line.failed_at:
+            station.forgive()  # the port was to blame, and it is back
+        if station.set_aside:
+            question = job.exchange.key if job.exchange else None
+            if not station.admit(now, question, self._last_station is station):
+                return _set_aside(station)
+        if self._queue.depth >= self.line.config.max_queue and now > self._swept_at + _SWEEP_PAUSE:
+            self._drop_unwanted(now)
         if self._queue.depth >= self.line.config.max_queue:
             full = Failure(Outcome.BUSY, f"the queue of line {self.line.name} is full")
             self.record.overloads += 1
@@ -191,6 +211,7 @@ class Arbiter(Listener):
             self._advance()
 
     def _drop_unwanted(self, now: float) -> None:
+        self._swept_at = now
         for job in self._queue.remove_if(lambda job: job.unwanted or job.ticket.deadline <= now):
             if job.unwanted:
                 self._reject(job, Failure(Outcome.ABANDONED, "its client has gone"))
@@ -229,7 +250,8 @@ class Arbiter(Listener):
             if now < start:
                 return start
         if self._guards:
-            self._guards = {key: until for key, until in self._guards.items() if until > now}
+            for address in [address for address, until in self._guards.items() if until <= now]:
+                del self._guards[address]
         may_go = self._may_go if self._hold or self.gate else None
         while (job := self._queue.next(self._guards, may_go)) and job.unwanted:
             self._drop_unwanted(now)
@@ -238,14 +260,21 @@ class Arbiter(Listener):
         policy = job.station.policy
         start = idle_since + max(policy.pause, line.silence if policy.wired else 0)
         if now < start:
-            return start
+            job.chosen_at = job.chosen_at or now
+            if now < job.chosen_at + policy.pause + policy.timeout or policy.pause <= line.silence:
+                return start
+            reason = (
+                f"line {line.name} is never quiet for the {1000 * policy.pause:g} ms of pause_ms"
+            )
+            self.fail_waiting(Failure(Outcome.EXPIRED, reason), lambda each: each is job)
+            return now  # the others need less silence
         self._queue.take(job)
         if job.exchange is None:
             self._hold = Hold(job.ticket.caller, exclusive=False)
             job.future.set_result(self._hold)
             return NEVER
         jobs, exchange = sharing.gather(job, job.exchange, self._queue)
-        if self._cache and exchange.key is None:
+        if exchange.key is None:
             self._cache.forget(job.station if exchange.max_reply else None)
         self._last_station = job.station
         try:
@@ -279,6 +308,8 @@ class Arbiter(Listener):
         self._flight = None
         if self._closed:
             self._landed.set()
+        if not self.line.config.echo:
+            flight.learn_echo(self.line)
         self.record.landed(flight, now)
         if flight.failure:
             self._stray(flight.heard)
@@ -292,62 +323,47 @@ class Arbiter(Listener):
             self._deliver(flight, flight.exchange.unanswered())
 
     def _deliver(self, flight: Flight, value: Any) -> None:
-        station = flight.station
-        merged = flight.exchange is not flight.jobs[0].exchange
-        if merged and isinstance(value, Refusal):
+        if flight.merged and isinstance(value, Refusal):
             self._again(flight.jobs, alone=True)
-            return
-        for job in flight.jobs:
-            if job.future.done() or job.exchange is None:
-                continue
-            if isinstance(value, Refusal):
-                job.future.set_exception(value)
-                continue
-            own = job.exchange.share_of(flight.exchange, value) if merged else value
-            if station.policy.max_age and job.exchange.key is not None:
-                self._cache.put(station, job.exchange.key, flight.began, own)
-            job.future.set_result(own)
+        else:
+            sharing.scatter(flight, value, self._cache)
 
     def _again(self, jobs: list[Job], alone: bool) -> None:
         for job in reversed(jobs):
-            job.alone |= alone
-            if self._closed:
-                self._reject(job, self._no_path())
+            job.alone, job.chosen_at = job.alone or alone, 0
+            if self._closed or job.station.retired:
+                self._reject(job, self._no_path() if self._closed else _retired(job.station))
             else:
                 self._queue.add(job, first=True)
 
     def _missed(self, flight: Flight, failure: Failure, now: float) -> None:
         station, line = flight.station, self.line
-        guard = flight.guard_until if station.policy.guard else now
+        # If the process was held up, the reply may lie unread in the kernel: hear that out first.
+        guard = max(flight.guard_until, now + line.frame_gap) if station.policy.guard else now
         self._guards[station.address] = max(guard, self._guards.get(station.address, 0))
         if line.config.quiet_after_timeout:
             self._resting_until = guard
-        if self._cache:
-            self._cache.forget(station)
-        merged = flight.exchange is not flight.jobs[0].exchange
+        self._cache.forget(station)
         repeats = []
         for job in flight.jobs:
             in_time = job.ticket.deadline > guard and not job.unwanted
-            if (job.retries or merged) and in_time and not station.set_aside:
+            if (job.retries or flight.merged) and in_time and not station.set_aside:
                 job.retries = max(0, job.retries - 1)
                 repeats.append(job)
             elif not job.future.done():
                 job.future.set_exception(failure)
-        self._again(repeats, alone=merged)
+        self._again(repeats, alone=flight.merged)
         if len(repeats) < len(flight.jobs) and failure.outcome not in _NOT_THE_STATIONS_FAULT:
             cost = max(now, self._resting_until) - flight.began
             self.record.failed(flight, now, cost)
             if station.set_aside:
-                self._put_aside(station)
+                self.fail_waiting(
+                    _set_aside(station), lambda job: job.station is station and not job.urgent
+                )
+        if line.config.scheme == "tcp" and self.record.deaf and now > line.opened_at + _YOUNG:
+            line.reopen("nothing comes back on this connection")
         if line.port and line.port.transport.get_write_buffer_size():
             line.reopen("the port takes no output")  # or the request would leave after its failure
-
-    def _put_aside(self, station: Station) -> None:
-        failure = Failure(Outcome.SET_ASIDE, f"{station.name} has not been answering")
-        self.fail_waiting(failure, lambda job: job.station is station and not job.urgent)
-        self._set_aside.add(station)
-        if self.line.config.scheme == "tcp" and self.record.deaf:
-            self.line.reopen("nothing comes back on this connection")
 
     def _cut_off(self, failure: Failure) -> None:
         if flight := self._flight:
@@ -360,6 +376,4 @@ class Arbiter(Listener):
             self._cut_off(Failure(Outcome.NO_PATH, f"line {self.line.name} was lost"))
         if self.line.fault:
             self.fail_waiting(self._no_path())
-            while self._set_aside:  # the port was to blame, so they are tried as soon as it is back
-                self._set_aside.pop().forgive()
         self._advance()

@@ -12,9 +12,6 @@ class ReplyCache:
     def __init__(self) -> None:
         self._replies: dict[tuple[Station, Hashable], tuple[float, Any]] = {}
 
-    def __bool__(self) -> bool:
-        return bool(self._replies)
-
     def get(self, station: Station, key: Hashable, now: float) -> Any | None:
         asked_at, value = self._replies.get((station, key), (0.0, None))
         return value if now - asked_at <= station.policy.max_age else None

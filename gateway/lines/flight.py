@@ -11,6 +11,7 @@ from gateway.protocols.exchange import Exchange, Found, Wait
 from gateway.protocols.failure import Failure, Outcome, Refusal
 
 NOISE_KEPT = 512  # bytes, beside the longest reply
+_SHORTEST_ECHO = 4  # fewer bytes might come back by chance
 
 
 class Flight:
@@ -56,6 +57,11 @@ class Flight:
             self._latest = self._deadline + policy.timeout + 2 * exchange.max_reply * line.character
         else:
             self._deadline = self._latest = self.sent_until + policy.turnaround
+
+    @property
+    def merged(self) -> bool:
+        """Whether it is one wider read in place of those that its jobs asked for."""
+        return self.exchange is not self.jobs[0].exchange
 
     @property
     def due(self) -> float:
@@ -125,7 +131,7 @@ class Flight:
         if self.error:
             return Failure(Outcome.BAD_REPLY, str(self.error))
         if self._unfinished:
-            return Failure(Outcome.TIMEOUT, f"the reply broke off after {len(self.heard)} bytes")
+            return Failure(Outcome.TIMEOUT, f"the reply broke off; {len(self.heard)} bytes came")
         noise = f", only {len(self.heard)} other bytes" if self.heard else ""
         timeout = 1000 * self.station.policy.timeout
         return Failure(Outcome.TIMEOUT, f"no reply within {timeout:g} ms{noise}")
@@ -134,6 +140,15 @@ class Flight:
     def silent(self) -> bool:
         """After a failure: whether nothing recognisable came from the station."""
         return not isinstance(self.error, ChecksumError | MismatchError)
+
+    def learn_echo(self, line: Line) -> None:
+        """Remove an echo that nobody configured, or it would pass for a write's confirmation."""
+        before_reply = self.heard[: self.found.start] if self.found else self.heard
+        if line.echoes:
+            line.echoes = not (self.found and not before_reply and line.echo.waiting)
+        elif len(self.frame) >= _SHORTEST_ECHO and self.frame in before_reply:
+            line.echoes = True
+            log.warning("the line hears its own requests; set echo = true", line=line.name)
 
     def hear_late(self, data: bytes, now: float) -> bool:
         """After a failure: whether these bytes complete the reply after all."""

@@ -70,6 +70,7 @@ class Line:
         self.heard_at = self.sent_until = 0.0
         #: What is heard just after this may be the end of a frame.
         self.opened_at = 0.0
+        self.failed_at = 0.0  # when it last had a fault
         self.bytes_sent = self.bytes_received = self.reconnections = 0
         self._keying = (config.rts_before_ms + config.rts_after_ms) / 1000
         self._connection: _Connection | None = None
@@ -130,6 +131,8 @@ class Line:
 
     def _change(self, port: Port | None, fault: str | None = None) -> None:
         self.port, self.fault = port, fault
+        if fault:
+            self.failed_at = monotonic()
         self.listener.line_changed()
 
     async def start(self) -> None:
@@ -175,7 +178,7 @@ class Line:
                 await asyncio.wait([connection.ended], timeout=self.config.settle_ms / 1000)
             if not connection.ended.done():
                 self._set_timing(self.config.baud, self.config.format)
-                self.echoes, self.echo = self.config.echo, EchoFilter()
+                self.echo = EchoFilter()
                 self.opened_at = self.heard_at = monotonic()  # a frame may be under way
                 self.sent_until = 0.0
                 log.info("line open", line=self.name, port=self.config.port)

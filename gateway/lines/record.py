@@ -1,6 +1,6 @@
 """What a master's line has seen: counters, the log, the tap, and word to observers."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 from gateway.lines.flight import Flight
@@ -34,11 +34,12 @@ class Record:
         self.busy_seconds = 0.0
         self._unanswered: Flight | None = None
         self._silences = 0
+        self._answering: set[Hashable] = set()
 
     @property
     def deaf(self) -> bool:
-        """Whether not one byte has come back for several requests."""
-        return self._silences >= _DEAF_AFTER
+        """Whether no byte came for several requests, and no station is known to answer any more."""
+        return self._silences >= _DEAF_AFTER and not self._answering
 
     def status(self) -> dict[str, Any]:
         return {
@@ -72,6 +73,7 @@ class Record:
         self.busy_seconds += now - flight.began + line.silence * station.policy.wired
         if found:
             self._silences = 0
+            self._answering.add(station.address)
             if station.state == "offline":
                 log.info("device answers again", line=line.name, device=station.name)
             station.answered(flight.reply_time)
@@ -83,6 +85,7 @@ class Record:
                 if heard[found.end :]:
                     line.tap.emit(heard[found.end :], sent=False, note="stray bytes")
         elif flight.failure:
+            self._answering.discard(station.address)
             self._silences = 0 if heard else self._silences + 1
             self._unanswered = flight if flight.outcome is Outcome.TIMEOUT else None
             station.last_error = str(flight.failure)
@@ -97,26 +100,13 @@ class Record:
                     sent=flight.frame[:64].hex(" "),
                     heard=heard[:64].hex(" "),
                 )
-        if not line.config.echo and (line.echoes or len(heard) >= len(flight.frame) >= 4):
-            self._learn_echo(flight)
         if self.observers:
             self._tell(lambda observer: observer.landed(flight))
-
-    def _learn_echo(self, flight: Flight) -> None:
-        """Remove an echo that nobody configured, or it would pass for a write's confirmation."""
-        line, found = self._line, flight.found
-        if line.echoes:
-            line.echoes = not (found and line.echo.waiting)
-        elif flight.heard.startswith(flight.frame) and (
-            not found or found.start >= len(flight.frame)
-        ):
-            line.echoes = True
-            log.warning("the line hears its own requests; set echo = true", line=line.name)
 
     def failed(self, flight: Flight, now: float, cost: float) -> None:
         """A request has used up its attempts."""
         station, was = flight.station, flight.station.state
-        station.failed(now, cost, silent=flight.silent)
+        station.failed(now, cost, flight.exchange.key, silent=flight.silent)
         if station.state == "offline" != was:
             log.error(
                 "device offline",

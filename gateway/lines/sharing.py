@@ -5,8 +5,11 @@ They are gathered only as the frame leaves, so no answer is older than its quest
 
 from typing import Any
 
+from gateway.lines.cache import ReplyCache
+from gateway.lines.flight import Flight
 from gateway.lines.queue import Job, Queue
 from gateway.protocols.exchange import Exchange
+from gateway.protocols.failure import Refusal
 
 
 def gather(lead: Job, exchange: Exchange[Any], queue: Queue) -> tuple[list[Job], Exchange[Any]]:
@@ -35,3 +38,18 @@ def gather(lead: Job, exchange: Exchange[Any], queue: Queue) -> tuple[list[Job],
             break
     lead.station.shared += len(jobs) - 1
     return jobs, exchange
+
+
+def scatter(flight: Flight, value: Any, cache: ReplyCache) -> None:
+    """Give each job of an exchange its share of the reply."""
+    station = flight.station
+    for job in flight.jobs:
+        if job.future.done() or job.exchange is None:
+            continue
+        if isinstance(value, Refusal):
+            job.future.set_exception(value)
+            continue
+        own = job.exchange.share_of(flight.exchange, value) if flight.merged else value
+        if station.policy.max_age and job.exchange.key is not None:
+            cache.put(station, job.exchange.key, flight.began, own)
+        job.future.set_result(own)

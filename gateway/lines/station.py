@@ -12,7 +12,7 @@ from gateway.protocols.failure import Outcome
 #: Upper bounds, in seconds, of the reply time histogram.
 REPLY_TIME_BOUNDS = (0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1.0, 2.0, 5.0)
 _PROBE_RATIO = 22  # the pause between probes, in the line time that one costs
-_LEAST_PROBE_PAUSE, _IDLE_PROBE_PAUSE = 1.0, 10.0
+_LEAST_PROBE_PAUSE, _IDLE_PROBE_PAUSE, _HEAD_START = 1.0, 10.0, 3.0
 
 
 @dataclass(frozen=True, slots=True)
@@ -75,24 +75,35 @@ class Station:
         self.last_reply_time: float | None = None
         self.last_error: str | None = None
         self._failures = self._misses = 0
-        self._missed_at = self._probe_pause = 0.0
+        self.missed_at = self._probe_pause = 0.0
+        self._unanswered: Hashable = None
+        self._others_wait = False
+        #: Set once its device has left the configuration: nothing more is sent to it.
+        self.retired = False
 
     @property
     def set_aside(self) -> bool:
         return 0 < self.policy.offline_after <= self._misses
 
-    def admit(self, now: float, line_unused: bool) -> bool:
-        """Whether a request may go to a station that is set aside, as its probe."""
+    def admit(self, now: float, question: Hashable, line_unused: bool) -> bool:
+        """Whether a request may go to a station that is set aside, as its probe.
+
+        A device may ignore just one question. So that whoever keeps asking it does not win every
+        probe, another question that has been turned away gets a head start.
+        """
         pause = self._probe_pause
         if line_unused and not self.policy.probe_every:
             pause = min(pause, _IDLE_PROBE_PAUSE)
-        if now < self._missed_at + pause:
+        if question == self._unanswered and self._others_wait:
+            pause += _HEAD_START
+        if now < self.missed_at + pause:
+            self._others_wait |= question != self._unanswered
             return False
-        self._missed_at = now
+        self.missed_at, self._others_wait = now, False
         return True
 
     def forgive(self) -> None:
-        """Give it a fresh start: it has shown a sign of life, or its line is back."""
+        """Give it a fresh start."""
         self._misses = 0
 
     def answered(self, seconds: float) -> None:
@@ -101,13 +112,13 @@ class Station:
         self.reply_seconds += seconds
         self.last_reply_time = seconds
 
-    def failed(self, now: float, cost: float, *, silent: bool) -> None:
+    def failed(self, now: float, cost: float, question: Hashable, *, silent: bool) -> None:
         """A request failed for good. Only a `silent` one counts towards setting it aside."""
         self._failures += 1
         if self._failures >= (self.policy.offline_after or 3):
             self.state = "offline"
         self._misses = self._misses + 1 if silent else 0
-        self._missed_at = now
+        self.missed_at, self._unanswered = now, question
         self._probe_pause = self.policy.probe_every or max(_LEAST_PROBE_PAUSE, _PROBE_RATIO * cost)
 
     def status(self) -> dict[str, Any]:

@@ -4,6 +4,7 @@ import asyncio
 import os
 import socket
 import ssl
+import struct
 
 from gateway.config.lines import LineConfig
 from gateway.lines.port import Port, PortError
@@ -30,6 +31,10 @@ async def connect(config: LineConfig, protocol: asyncio.Protocol) -> asyncio.Tra
             transport, _ = await loop.create_connection(lambda: protocol, *peer, ssl=context)
         # Else the kernel may deliver a write minutes after it was reported as failed.
         keep_alive(transport, give_up_ms=max(5000, int(2 * config.timeout_ms)))
+        no_linger = struct.pack("ii", 1, 0)  # nor may it go on trying once we have closed
+        transport.get_extra_info("socket").setsockopt(
+            socket.SOL_SOCKET, socket.SO_LINGER, no_linger
+        )
     except TimeoutError:
         raise PortError(f"{peer} does not answer; check the address and the network") from None
     except (ssl.SSLError, socket.gaierror, UnicodeError) as error:

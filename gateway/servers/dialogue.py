@@ -8,11 +8,15 @@ from gateway.protocols.exchange import RequestParser
 from gateway.servers.session import Session
 
 R = TypeVar("R")
+_FRAME_GAP_OVER_TCP = 0.1
 #: Takes the reply frame. It need not be called: some requests get silence.
 Answer = Callable[[bytes], None]
 
 
 class Dialogue(ABC, Generic[R]):
+    #: Whether a reply names its request, so that over TCP replies may come in any order.
+    numbered = False
+
     def __init__(self, session: Session, parser: RequestParser[R], patience: float | None) -> None:
         """`patience` is the silence that ends an unfinished request; None means the frame gap."""
         self.session, self.parser, self.patience = session, parser, patience
@@ -20,6 +24,10 @@ class Dialogue(ABC, Generic[R]):
     @abstractmethod
     def handle(self, request: R, answer: Answer) -> None:
         """Serve a request, through `session.submit`. On a line, it may be for another slave."""
+
+    def patience_over_tcp(self) -> float:
+        """The silence that ends what the parser now holds, on a connection."""
+        return self.patience or _FRAME_GAP_OVER_TCP
 
     def overdue(self, request: R) -> bytes:
         """What to tell a serial master that is about to give up on an unanswered request."""

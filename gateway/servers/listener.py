@@ -21,15 +21,18 @@ _LEAST_ARRIVALS = 64  # connections that may be in their handshake, however few 
 
 
 async def bind(address: Endpoint) -> list[socket.socket]:
-    """Listening sockets, one for each address that the host name has. Raises StartError."""
+    """Bound sockets, one for each address that the host name has. Raises StartError."""
     loop = asyncio.get_running_loop()
     with contextlib.ExitStack() as opened:
         try:
             found = await loop.getaddrinfo(*address, type=socket.SOCK_STREAM)
-            sockets = [
-                opened.enter_context(socket.create_server(place, family=family, backlog=1024))
-                for family, place in {(entry[0], entry[4]) for entry in found}
-            ]
+            sockets = []
+            for family, place in {(entry[0], entry[4]) for entry in found}:
+                sockets.append(opened.enter_context(socket.socket(family)))
+                sockets[-1].setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+                if family == socket.AF_INET6:
+                    sockets[-1].setsockopt(socket.IPPROTO_IPV6, socket.IPV6_V6ONLY, 1)
+                sockets[-1].bind(place)
         except (socket.gaierror, UnicodeError) as error:
             raise StartError(f"cannot listen on {address}: {error}") from None
         except OSError as error:
@@ -107,6 +110,7 @@ class TcpListener:
         self._sockets = await bind(config.listen)
         for listening in self._sockets:
             listening.setblocking(False)
+            listening.listen(1024)
             self._watch(listening)
         if config.idle_timeout_ms:
             self._sweeper = asyncio.create_task(self._close_idle(config.idle_timeout_ms / 1000))
@@ -207,7 +211,7 @@ class TcpListener:
 
     async def _close_idle(self, limit: float) -> None:
         while True:
-            await asyncio.sleep(min(5, limit / 4))
+            await asyncio.sleep(min(5, max(0.05, limit / 4)))
             since = monotonic() - limit
             for client in [c for c in self.clients if c.active_at < since and not c.busy]:
                 self._drop(client, "idle for too long")

@@ -4,14 +4,17 @@ from gateway.config.access import Region
 from gateway.config.modbus import ModbusServerConfig
 from gateway.devices.device import Device
 from gateway.devices.router import BROADCAST
-from gateway.protocols.failure import Failure, Outcome, Refusal
+from gateway.protocols.failure import Failure, Refusal
 from gateway.protocols.modbus import functions, pdu
 from gateway.protocols.modbus.exchange import Request
 from gateway.protocols.modbus.framing import FRAMINGS
 from gateway.protocols.modbus.model import Code
+from gateway.protocols.modbus.rtu import RtuParser
 from gateway.servers.dialogue import Answer, Dialogue
 from gateway.servers.server import Server
 from gateway.servers.session import Session, Write
+
+_RETRANSMISSIONS = 1.0  # seconds for the second segment of an RTU request
 
 
 def _write_of(request: bytes, device: Device | None) -> Write:
@@ -28,14 +31,15 @@ class ModbusServer(Server):
     config: ModbusServerConfig
 
     def dialogue(self, session: Session) -> Dialogue[Request]:
-        return _ModbusDialogue(session, self)
+        return _ModbusDialogue(session, self.config)
 
 
 class _ModbusDialogue(Dialogue[Request]):
-    def __init__(self, session: Session, server: ModbusServer) -> None:
-        self._config, self._router = server.config, server.plant.router
-        self._framing = FRAMINGS[server.config.protocol]
-        self._on_line = server.config.line is not None
+    def __init__(self, session: Session, config: ModbusServerConfig) -> None:
+        self._config = config
+        self._framing = FRAMINGS[config.protocol]
+        self._on_line = config.line is not None
+        self.numbered = config.protocol == "modbus-tcp"
         super().__init__(session, self._framing.parser(self._is_ours), self._framing.patience)
 
     def _is_ours(self, unit: int) -> bool:
@@ -45,19 +49,19 @@ class _ModbusDialogue(Dialogue[Request]):
             return self._config.broadcast
         return self.session.offers(unit)
 
-    def _may_complain(self, unit: int) -> bool:
-        """A station that is silent on the default line may be another slave on the master's."""
-        return not self._on_line or self._router.claims(unit) or self._config.units is not None
-
     def is_broadcast(self, request: Request) -> bool:
         return request.unit == BROADCAST and self._config.broadcast
+
+    def patience_over_tcp(self) -> float:
+        torn = isinstance(self.parser, RtuParser) and self.parser.torn
+        return _RETRANSMISSIONS if torn else super().patience_over_tcp()
 
     def frame_of(self, request: Request) -> bytes:
         return self._framing.reply(request, request.pdu)
 
     def overdue(self, request: Request) -> bytes:
         unit = request.unit
-        if unit == BROADCAST or not self._is_ours(unit) or not self._may_complain(unit):
+        if unit == BROADCAST or not self._is_ours(unit):
             return b""
         code = Code.GATEWAY_TARGET_FAILED_TO_RESPOND
         return self._framing.reply(request, functions.exception(request.pdu, code))
@@ -76,17 +80,14 @@ class _ModbusDialogue(Dialogue[Request]):
             lambda device, ticket: device.request(asked, ticket),
             done,
             None if functions.is_read(asked) else _write_of(asked, self.session.device(unit)),
-            detached=self._on_line and unit == BROADCAST,
+            detached=self.is_broadcast(request) and (self._on_line or not self.numbered),
         )
 
     def _reply(self, request: Request, result: bytes | Failure) -> bytes:
         if self._on_line and request.unit == BROADCAST:
             return b""
         if isinstance(result, Failure):
-            ours = result.outcome in (Outcome.REFUSED, Outcome.DENIED)
-            if ours or self._may_complain(request.unit):
-                return functions.exception(request.pdu, result.code)
-            return b""
+            return functions.exception(request.pdu, result.code)
         if not result and self._config.acknowledge_broadcast and self.is_broadcast(request):
             return functions.reply_prefix(request.pdu)
         return result

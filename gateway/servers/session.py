@@ -2,7 +2,7 @@
 
 import asyncio
 from collections.abc import Awaitable, Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from time import monotonic
 from typing import Any, Generic, TypeVar
 
@@ -53,6 +53,8 @@ class Session:
         self._patience = patience
         self._calls: list[_Call[Any]] = []
         self._waiting = 0
+        #: Called when the last request that had to wait has ended.
+        self.on_idle: Callable[[], None] = lambda: None
         self._drained: asyncio.Future[None] | None = None
 
     @property
@@ -67,8 +69,8 @@ class Session:
 
     def abandon(self) -> None:
         """The master has moved on: nothing that it asked so far is sent any more."""
-        self.caller.gone = True
-        self.caller = Caller(self.caller.name)
+        old, self.caller = self.caller, replace(self.caller)
+        old.gone = True
 
     async def drain(self) -> None:
         """Drop what waits, and let what is on the wire end."""
@@ -92,7 +94,7 @@ class Session:
         broadcast from a serial master, is not taken back by `abandon`.
         """
         self.requests += 1
-        caller = Caller(self.caller.name) if detached else self.caller
+        caller = replace(self.caller) if detached else self.caller
         call = _Call(unit, work, done, write, Ticket(caller, monotonic() + self._patience))
         urgent = write is not None and write.overtakes
         if write and (denial := self._denial(unit, write)):
@@ -169,8 +171,10 @@ class Session:
                     self._start(each)
                 if not each.started or each.task:
                     ahead.append(each)
-        if self._drained and not self._calls and not self._drained.done():
-            self._drained.set_result(None)
+        if not self._calls:
+            self.on_idle()
+            if self._drained and not self._drained.done():
+                self._drained.set_result(None)
 
     def _end(self, call: _Call[T], result: T | Failure) -> None:
         self._calls.remove(call)

@@ -5,12 +5,14 @@ from time import monotonic
 from typing import Any
 
 from gateway.lines.alarm import NEVER, Alarm
+from gateway.lines.echo import EchoProbe
 from gateway.lines.line import Line, Listener
 from gateway.log import log
 from gateway.protocols.errors import FrameError
+from gateway.protocols.modbus.rtu import IDLE_NOISE
 from gateway.servers.dialogue import Dialogue
 
-_IDLE_NOISE = b"\x00\xff"  # what a driver that switches on or off reads as
+_SHORTEST_FRAME = 4
 
 
 class Slave(Listener):
@@ -26,7 +28,10 @@ class Slave(Listener):
         self._turn = 0
         self._reply = b""
         self._deadline = self._silence_at = NEVER
-        self._talking = False  # someone has begun a frame since the request
+        self._heard = 0  # bytes since the request, less idle noise
+        self._talking = False  # they may be a frame that is still coming
+        self._probe: EchoProbe | None = None
+        self._may_echo = True
         self._withheld = 0
 
     async def start(self) -> None:
@@ -52,14 +57,39 @@ class Slave(Listener):
     def line_changed(self) -> None:
         self._move_on()
         self._parse(None, serve=False)
+        self._probe, self._may_echo = None, True
 
     def received(self, data: bytes) -> None:
         line = self._line
         line.sent_until = min(line.sent_until, line.heard_at)  # the master has had our reply
-        self._talking |= bool(data.strip(_IDLE_NOISE))
+        if self._probe and not (data := self._without_echo(self._probe, data)):
+            return
+        if size := len(data.strip(IDLE_NOISE)):
+            self._talking, self._heard = True, self._heard + size
+            if self._heard >= _SHORTEST_FRAME:  # even if it should prove damaged
+                self._move_on()
         self._silence_at = line.heard_at + (self._dialogue.patience or line.frame_gap)
         self._parse(data)
         self._advance()
+
+    def _without_echo(self, probe: EchoProbe, data: bytes) -> bytes:
+        data = probe.remove(data, self._line.heard_at)
+        if probe.echoed is not None:
+            self._probe, self._may_echo = None, probe.echoed
+        if probe.echoed:
+            log.warning("the line hears its own replies; set echo = true", line=self._line.name)
+        return data
+
+    def _send(self, reply: bytes) -> None:
+        line = self._line
+        sent_until = line.send(reply)
+        line.tap.emit(reply, sent=True, protocol=self._protocol)
+        if self._may_echo and not line.echoes:
+            # The echo of a confirmation would be a new write, again and again. Only its coming
+            # sooner than any master's repeat could tells it from one.
+            repeats = reply == self._dialogue.frame_of(self._request)
+            wait = line.silence + len(reply) * line.character if repeats else self._patience
+            self._probe = EchoProbe(reply, sent_until + wait)
 
     def _parse(self, data: bytes | None, serve: bool = True) -> None:
         dialogue = self._dialogue
@@ -77,7 +107,7 @@ class Slave(Listener):
             self._move_on()
             # One that has another behind it was given up by the master before we knew of it.
             if request is requests[-1] or dialogue.is_broadcast(request):
-                self._talking = False
+                self._talking, self._heard = False, 0
                 self._request, self._deadline = request, self._line.heard_at + self._patience
                 dialogue.handle(request, partial(self._answer, self._turn))
 
@@ -108,8 +138,7 @@ class Slave(Listener):
         # The deadline lies a tenth before the master gives up. A stalled loop may miss even that.
         if self._reply and clear_at <= now < due + self._patience / 9:
             reply, self._reply = self._reply, b""
-            line.send(reply)
-            line.tap.emit(reply, sent=True, protocol=self._protocol)
+            self._send(reply)
             self._move_on()
         elif now >= due:
             self._move_on()

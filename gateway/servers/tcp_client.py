@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import Callable
+from functools import partial
 from time import monotonic
 from typing import Any
 
@@ -10,7 +11,6 @@ from gateway.protocols.errors import FrameError
 from gateway.servers.dialogue import Dialogue
 from gateway.servers.listener import Client
 
-_FRAME_GAP = 0.1  # for serial protocols over TCP
 _BYTES_A_TURN = 512  # of one client's input, before the loop serves others
 
 
@@ -20,12 +20,15 @@ class TcpClient(Client):
         self._server, self._converse = server, converse
         self._loop = asyncio.get_running_loop()
         self._backlog = memoryview(b"")  # at most one read of the socket
-        self._blocked = self._paused = False
+        self._blocked = self._paused = self._hung_up = False
+        self._replies: dict[int, bytes | None] = {}  # owed, in order, where they have no numbers
+        self._count = 0
         self._timer: asyncio.Handle | None = None
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._dialogue = self._converse(self.peer)
         self._session = self._dialogue.session
+        self._session.on_idle = self._idle
 
     @property
     def busy(self) -> bool:
@@ -43,8 +46,17 @@ class TcpClient(Client):
         self._session.caller.gone = True
         self._cancel_timer()
 
-    def eof_received(self) -> None:
-        self._session.caller.gone = True  # a half-close cannot be told from a client that has left
+    def eof_received(self) -> bool:
+        """It may have left, so nothing more is sent for it. It may still read what is under way."""
+        self._session.caller.gone = self._hung_up = True
+        return self.busy and not self.transport.get_extra_info("sslcontext")
+
+    def _idle(self) -> None:
+        if self._replies:  # what is still missing gets silence
+            self._answer(b"".join(filter(None, self._replies.values())))
+            self._replies.clear()
+        if self._hung_up:
+            self.transport.close()
 
     def pause_writing(self) -> None:
         self._blocked = True
@@ -87,15 +99,37 @@ class TcpClient(Client):
         self._cancel_timer()
         dialogue, parser = self._dialogue, self._dialogue.parser
         try:
-            for request in parser.silence() if data is None else parser.feed(data):
-                dialogue.handle(request, self._answer)
+            requests = parser.silence() if data is None else parser.feed(data)
         except FrameError as error:
             log.warning("connection closed", server=self._server, peer=self.peer, reason=str(error))
             self._session.caller.gone = True
             self.transport.close()
             return
+        if dialogue.numbered:
+            for request in requests:
+                dialogue.handle(request, self._answer)
+        elif requests:
+            self._serve_in_order(requests)
         if parser.pending and not self._paused:
-            self._timer = self._loop.call_later(dialogue.patience or _FRAME_GAP, self._take, None)
+            self._timer = self._loop.call_later(dialogue.patience_over_tcp(), self._take, None)
+
+    def _serve_in_order(self, requests: list[Any]) -> None:
+        """As on a line, a master that asks again has given up on what it asked before."""
+        if self.busy:
+            self._session.abandon()
+        numbers = range(self._count, self._count + len(requests))
+        self._count, self._replies = numbers.stop, dict.fromkeys(numbers)
+        for number, request in zip(numbers, requests, strict=True):
+            self._dialogue.handle(request, partial(self._answer_in_order, number))
+        if not self.busy:
+            self._idle()
+
+    def _answer_in_order(self, number: int, frame: bytes) -> None:
+        replies = self._replies
+        if number in replies:
+            replies[number] = frame
+            while replies and replies[first := next(iter(replies))]:
+                self._answer(replies.pop(first) or b"")
 
     def _answer(self, frame: bytes) -> None:
         if not self.transport.is_closing():

@@ -1,7 +1,7 @@
 """Which parts a configuration asks for, and in which order they start."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from pkgutil import resolve_name
 
@@ -32,7 +32,7 @@ class Blueprint:
 
     settings: object
     uses: frozenset[Ref]
-    build: Callable[[Plant], Part]
+    build: Callable[[Plant], Part] = field(compare=False)
 
 
 def _on_arbiter(class_name: str, line: str, plant: Plant) -> Part:
@@ -61,7 +61,8 @@ def _line(name: str, plant: Plant) -> Part:
 
 
 def _arbiter(name: str, plant: Plant) -> Part:
-    return Arbiter(plant.line(name))
+    line = plant.line(name)
+    return Arbiter(line, plant.guards.setdefault(line.config.port, {}))
 
 
 def _tags(plant: Plant) -> Part:

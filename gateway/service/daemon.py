@@ -61,11 +61,11 @@ async def serve(
     with contextlib.suppress(ValueError, OSError):  # the usual 1024 is too few for a large site
         resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
     loop, service = asyncio.get_running_loop(), Service()
-    wanted: set[signal.Signals] = set()
+    wanted: dict[signal.Signals, float] = {}  # with the time that each came
     signalled = asyncio.Event()
 
     def note(number: signal.Signals) -> None:
-        wanted.add(number)
+        wanted.setdefault(number, time.monotonic())
         signalled.set()
 
     for number in signal.SIGTERM, signal.SIGINT, signal.SIGHUP:
@@ -78,7 +78,7 @@ async def serve(
         log.log.info("running", version=__version__)
         notify("READY=1", "STATUS=Running")
         started()
-        while await signalled.wait() and wanted == {signal.SIGHUP}:
+        while await signalled.wait() and wanted.keys() == {signal.SIGHUP}:
             wanted.clear()
             signalled.clear()
             if path:
@@ -86,5 +86,5 @@ async def serve(
         notify("STOPPING=1")
         log.log.info("stopping")
     finally:
-        await service.close()
+        await service.close(min(wanted.values(), default=None))
         watchdog.cancel()

@@ -10,7 +10,7 @@ from gateway.devices.plant import Part, Plant, StartError
 from gateway.lines.line import Line
 from gateway.log import log
 from gateway.servers.listener import bind
-from gateway.service.blueprints import STAGES, Blueprint, blueprints
+from gateway.service.blueprints import STAGES, TAGS, Blueprint, blueprints
 
 _GRACE = 1.0  # seconds beyond the longest line timeout, for what is on the wire to end
 _LEAST_STAGE_TIME = 0.1
@@ -42,54 +42,62 @@ class Service:
                 for ref, plan in self._plans.items()
                 if ref.section == "devices" and not plan.uses
             }
-            plans = await asyncio.to_thread(blueprints, config)  # it imports what is new
-            fresh = self._build(config, plans, {})
+            plans, fresh = await self._build(config, {})
             await self._try_addresses(config)
             try:
                 return await self._switch(config, plans, fresh)
             except StartError:
-                plans = blueprints(before) if before.tables else {}
-                await self._switch(before, plans, self._build(before, plans, memories))
+                await self._switch(before, *await self._build(before, memories))
                 raise
 
-    async def close(self) -> None:
+    async def close(self, asked_at: float | None = None) -> None:
+        """End within the longest line timeout and a second, counted from `asked_at`."""
         async with self._changing:
-            await self._close(self._plans)
+            await self._close(self._plans, asked_at or monotonic())
 
-    def _build(
-        self, config: Config, plans: dict[Ref, Blueprint], spare: dict[Ref, Part]
-    ) -> dict[Ref, Part]:
+    def _plan(self, config: Config) -> tuple[dict[Ref, Blueprint], set[Ref]]:
+        """The blueprints, and which of them are as they were. It imports what is new."""
+        plans = blueprints(config)
+        return plans, {ref for ref, plan in plans.items() if plan == self._plans.get(ref)}
+
+    async def _build(
+        self, config: Config, spare: dict[Ref, Part]
+    ) -> tuple[dict[Ref, Blueprint], dict[Ref, Part]]:
         """Make the parts that are new or changed. Nothing that runs is touched."""
-        plant = self.plant
+        plans, same = await asyncio.to_thread(self._plan, config)
+        plant, draft = self.plant, Plant()
+        draft.config = config
         fresh: dict[Ref, Part] = {}
-        running = plant.config, plant.parts
-        plant.config, plant.parts = config, {}
-        try:
-            for ref, plan in plans.items():
-                old = self._plans.get(ref)
-                same = old and (old.settings, old.uses) == (plan.settings, plan.uses)
-                if same and plan.uses.isdisjoint(fresh):
-                    plant.parts[ref] = running[1][ref]
-                else:
-                    plant.parts[ref] = fresh[ref] = spare.get(ref) or plan.build(plant)
-        finally:
-            plant.config, plant.parts = running
-        return fresh
+        for ref, plan in plans.items():
+            if ref in same and plan.uses.isdisjoint(fresh):
+                draft.parts[ref] = plant.parts[ref]
+                continue
+            if ref == TAGS:  # there may be thousands, and they do not hold on to the plant
+                part = await asyncio.to_thread(plan.build, draft)
+            else:
+                with plant.posing_as(draft):
+                    part = spare.get(ref) or plan.build(plant)
+            draft.parts[ref] = fresh[ref] = part
+        return plans, fresh
 
     async def _try_addresses(self, config: Config) -> None:
         """Find a new address that cannot be bound before anything is closed for its sake."""
         ours = [address for t in self.plant.config.tables.values() for address in t.listens()]
-        for address in [address for t in config.tables.values() for address in t.listens()]:
-            if ours and not any(address.collides_with(taken) for taken in ours):
-                for listening in await bind(address):
-                    listening.close()
+        for ref, table in config.tables.items():
+            for address in table.listens():
+                if not any(address.collides_with(taken) for taken in ours):
+                    try:
+                        for bound in await bind(address):
+                            bound.close()
+                    except StartError as error:
+                        raise StartError(f"[{ref}] {error}") from None
 
     async def _switch(
         self, config: Config, plans: dict[Ref, Blueprint], fresh: dict[Ref, Part]
     ) -> set[Ref]:
         plant = self.plant
         going = [ref for ref in self._plans if ref in fresh or ref not in plans]
-        await self._close(going)
+        await self._close(going, monotonic())
         plant.config = config
         plant.parts = {ref: fresh.get(ref) or plant.parts[ref] for ref in plans}
         plant.generation += 1
@@ -112,10 +120,10 @@ class Service:
             log.exception("a part failed to start", part=str(ref))
             raise StartError(f"[{ref}] cannot start: {error!r}") from error
 
-    async def _close(self, refs: Iterable[Ref]) -> None:
+    async def _close(self, refs: Iterable[Ref], since: float) -> None:
         refs = list(refs)
         timeouts = [line.timeout_ms / 1000 for line in self.plant.config.lines.values()]
-        deadline = monotonic() + max(timeouts, default=0) + _GRACE
+        deadline = since + max(timeouts, default=0) + _GRACE
         for stage in reversed(STAGES):
             seconds = max(deadline - monotonic(), _LEAST_STAGE_TIME)
             await asyncio.gather(*(self._end(r, seconds) for r in refs if r.section in stage))

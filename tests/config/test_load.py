@@ -113,6 +113,7 @@ def test_other_spellings_mean_the_same(old, new):
         ("devices.meter", 'devices."a\\u001b/b"', "a\\x1b/b: a name has"),
         ("[servers", f"{TWIN}[servers", "devices.twin.unit: unit 10 belongs to [devices.meter]"),
         ("[servers", "[web]\nlisten = 5020\n[servers", "listens on 127.0.0.1:5020 already"),
+        ("[servers", "[Servers.scada]\n[servers", "servers.scada: this table is given twice"),
         (VALID, "", "the file is empty"),
     ],
 )

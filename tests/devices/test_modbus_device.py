@@ -90,3 +90,10 @@ async def test_memory_serves_every_table_function(gateway):
         ("41", "C1 01"),
     ]:
         assert await client.ask(100, bytes.fromhex(asked)) == bytes.fromhex(reply), asked
+
+
+async def test_the_default_line_reaches_a_renumbered_station_under_its_own_settings(gateway, wire):
+    bus = wire(Bus())
+    config = bus.line() + device(extra="unit = 20\nmax_registers = 2")
+    client = await (await gateway(config, 'default_line = "bus"')).client()
+    assert (await client.words(1, 0, 4), len(bus.frames)) == (initial(1, 0, 4), 2)

@@ -226,3 +226,45 @@ async def test_a_dead_station_is_set_aside_and_returns_unaided(gateway, wire):
 
     await eventually(back)
     assert running.plant.device("d2").state == "online"
+
+
+async def test_a_reply_that_came_during_a_stall_is_not_given_to_the_next(gateway, wire):
+    bus = wire()
+    running = await gateway(bus.line(timeout_ms=300), BRIDGE)
+    client = await running.client()
+    client.send(1, R, read(100, 2))
+    await bus.next_frame()
+    await eventually(lambda: running.plant.arbiter("bus").depth)
+    time.sleep(0.7)  # the whole process stands still, past the timeout and the guard
+    bus.write(rtu(1, A))
+    bus.device = Bus()
+    await client.reply()
+    assert await client.reply() == registers(initial(1, 100, 2))
+
+
+async def test_a_learnt_echo_outlasts_zeros_damage_and_a_replug(gateway, wire):
+    bus = wire(lambda frame: b"\0" + frame + b"\0" + (Bus(1)(frame) or b""))
+    running = await gateway(bus.line() + device(9, "timeout_ms = 100"), BRIDGE)
+    client, echoing = await running.client(), bus.device
+    assert await client.ask(9, read(0x400, 2)) == b"\x83\x0b"  # with a zero it has a good CRC
+    bus.device = lambda frame: frame[:-1] + b"?" + Bus(1)(frame)
+    assert await client.ask(1, R) == A
+    bus.unplug()
+    await eventually(lambda: running.plant.line("bus").fault)
+    bus.device = echoing
+    bus.plug()
+    await eventually(lambda: running.plant.line("bus").port)
+    assert await client.ask(9, write_one(0, 1)) == b"\x86\x0b"
+
+
+async def test_a_pause_that_never_comes_fails_only_its_own_device(gateway, wire):
+    bus = wire(Bus(1, 2))
+    running = await gateway(bus.line() + device(1, "pause_ms = 1000\ntimeout_ms = 1"), BRIDGE)
+    client = await running.client()
+    client.send(1, R)
+    client.send(2, R)
+    replies = asyncio.create_task(client.reader.readexactly(9 + 13))
+    while not replies.done():
+        bus.write(b"\0")
+        await asyncio.sleep(0.02)
+    assert ([frame[0] for frame in bus.frames], replies.result()[7:9]) == ([2], b"\x83\x0b")

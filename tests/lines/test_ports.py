@@ -273,10 +273,33 @@ async def test_a_device_that_closes_after_each_reply_loses_no_request(gateway, p
 
 
 async def test_a_half_open_connection_is_replaced(gateway, plc):
-    client = await (await gateway(plc.config(line="timeout_ms = 300"))).client()
-    silent = await plc.connections.get()
+    running = await gateway(plc.config(line="timeout_ms = 300") + "probe_every_ms = 100")
+    running.plant.line("lan").opened_at -= 60
+    client, silent = await running.client(), await plc.connections.get()
     assert [await client.ask(1, R) for _ in range(3)] == [b"\x83\x0b"] * 3
     answering = asyncio.create_task(answer(*await plc.connections.get()))
     await served(client)
     await answering
     silent[1].close()
+
+
+async def test_a_device_that_ignores_a_young_connection_is_reached_on_it_later(gateway, plc):
+    running = await gateway(plc.config(line="timeout_ms = 200") + "probe_every_ms = 100")
+    client, (reader, writer) = await running.client(), await plc.connections.get()
+    assert [await client.ask(1, R) for _ in range(3)] == [b"\x83\x0b"] * 3
+    await reader.readexactly(36)
+    answering = asyncio.create_task(answer(reader, writer))
+    await served(client)
+    await answering
+
+
+async def test_a_dead_unit_does_not_cost_the_others_their_connection(gateway, plc):
+    dead = '[devices.dead]\nline = "lan"\nprotocol = "modbus-tcp"\nstation = 2\ntimeout_ms = 20\n'
+    running = await gateway(plc.config() + dead)
+    running.plant.line("lan").opened_at -= 60
+    client, connection = await running.client(), await plc.connections.get()
+    client.send(1, R)
+    await answer(*connection)
+    assert await client.reply() == A
+    assert [await client.ask(2, R) for _ in range(4)] == [b"\x83\x0b"] * 4
+    assert running.plant.line("lan").reconnections == 0

@@ -124,8 +124,8 @@ async def test_a_shared_read_survives_the_client_that_asked_first(jam):
 async def test_the_request_of_a_client_that_has_gone_is_never_sent(jam, logs):
     line = await jam()
     leaver = await line.queue(write_one(0, 1), write_one(0, 2))
-    leaver.writer.write_eof()
-    assert await leaver.is_closed()
+    leaver.writer.close()
+    await eventually(lambda: any(caller.gone for caller in line.arbiter._queue._jobs))
     await line.queue(read(7))
     assert await line.sent(1) == [read(7)]
     await eventually(lambda: [e["outcome"] for e in logs if "who" in e] == ["abandoned"] * 2)

@@ -1,7 +1,5 @@
 """The gateway as a slave. Silence is shown by the next answer being the first thing heard."""
 
-import asyncio
-
 import pytest
 
 from tests.support.modbus import Bus, ascii_frame, initial, read, registers, rtu, write_one
@@ -102,13 +100,33 @@ async def test_a_broadcast_reaches_every_unit_and_gets_no_answer(gateway, wire):
     assert await (await running.client()).words(100, 0) == [7]
 
 
-async def test_a_station_that_is_silent_on_the_default_line_may_be_a_neighbour(gateway, wire):
-    panel, bus = wire(), wire(Bus())
-    running = await gateway(slave(panel, extra='default_line = "bus"') + bus.line(timeout_ms=300))
-    panel.write(rtu(9, R))
-    await eventually(lambda: (d := running.plant.devices.get("bus/9")) and d.station.last_error)
-    await asyncio.sleep(0)
-    assert await panel.ask(rtu(1, R)) == rtu(1, registers(initial(1, 0, 2)))
+async def test_a_default_line_with_units_leaves_the_neighbours_alone(gateway, wire):
+    panel, bus = wire(), wire(Bus(1, 5))
+    await gateway(slave(panel, extra='default_line = "bus"\nunits = [1]') + bus.line())
+    neighbour = rtu(5, write_one(0, 1)) * 2
+    assert await panel.ask(neighbour + rtu(1, R)) == rtu(1, registers(initial(1, 0, 2)))
+    assert bus.frames == [rtu(1, R)]
+
+
+async def test_an_echo_that_nobody_configured_repeats_no_write(gateway, wire, logs):
+    panel = wire(lambda frame: frame)
+    await gateway(slave(panel, baud=300))
+    assert await panel.ask(rtu(100, write_one(0, 1))) == rtu(100, write_one(0, 1))
+    for _ in range(2):
+        assert await panel.ask(rtu(100, R)) == rtu(100, registers([1, 0]))
+    assert [event["event"] for event in logs].count("audit") == 1
+
+
+async def test_a_damaged_request_shows_too_that_the_master_has_moved_on(gateway, wire, logs):
+    panel, bus = wire(), wire()
+    running = await gateway(slave(panel) + behind(bus))
+    panel.write(rtu(1, R))
+    request = await bus.next_frame()
+    panel.write(rtu(1, read(100, 2))[:-1] + b"?")
+    await eventually(lambda: running.plant.line("panel").bytes_received == 16)
+    bus.write(Bus()(request))
+    await eventually(lambda: any("withheld" in event["event"] for event in logs))
+    assert panel.frames == []
 
 
 async def test_a_serial_master_reaches_a_tcp_plc_across_its_restart(gateway, wire):

@@ -131,3 +131,41 @@ async def test_ipv6(gateway):
     server = f'[servers.six]\nprotocol = "modbus-tcp"\nlisten = "[::1]:{port}"\nallow = ["::1"]'
     client = await (await gateway(MEMORY + server)).client(port, "::1")
     assert await client.words(100, 0) == [0]
+
+
+async def rtu_over_tcp(gateway, bus):
+    port = free_port()
+    server = f'[servers.s]\nprotocol = "modbus-rtu"\nlisten = {port}\n{BRIDGE}\n'
+    return await (await gateway(bus.line() + MEMORY + server)).client(port)
+
+
+async def test_replies_without_numbers_keep_their_order(gateway, wire):
+    client = await rtu_over_tcp(gateway, wire(Bus()))
+    client.writer.write(rtu(1, R) + rtu(100, R))
+    assert await client.reader.readexactly(18) == rtu(1, A) + rtu(100, registers([0, 0]))
+
+
+async def test_a_master_behind_a_serial_server_never_gets_an_older_reply(gateway, wire):
+    bus = wire()
+    client = await rtu_over_tcp(gateway, bus)
+    client.writer.write(rtu(1, read(100, 2)))
+    first = await bus.next_frame()
+    client.writer.write(rtu(100, R))
+    assert await client.reader.readexactly(9) == rtu(100, registers([0, 0]))
+    bus.device = Bus()
+    bus.write(bus.device(first))
+    client.writer.write(rtu(1, R)[:3])
+    await asyncio.sleep(0.25)  # as after a retransmission
+    client.writer.write(rtu(1, R)[3:])
+    assert await client.reader.readexactly(9) == rtu(1, A)
+
+
+async def test_a_client_that_half_closes_gets_the_answer_that_is_under_way(gateway, wire):
+    bus = wire()
+    client = await (await gateway(bus.line(), BRIDGE)).client()
+    client.send(1, R)
+    request = await bus.next_frame()
+    client.writer.write_eof()
+    bus.write(Bus()(request))
+    assert await client.reply() == A
+    assert await client.is_closed()

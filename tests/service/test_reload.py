@@ -104,3 +104,28 @@ async def test_a_bad_file_is_refused_with_its_reason(gateway, logs, tmp_path):
     await reload(running.service, tmp_path / "bad.toml")
     assert "bad.toml:4: devices.image.unti" in logs.pop()["reason"]
     assert await (await running.client()).words(100, 0) == [0]
+
+
+async def test_a_late_reply_does_not_reach_the_lines_successor(gateway, wire):
+    bus = wire()
+    running = await gateway(bus.line(timeout_ms=20, extra="guard_ms = 2500"), BRIDGE)
+    client = await running.client()
+    assert await client.ask(1, read(0)) == b"\x83\x0b"
+    await running.apply(bus.line(), BRIDGE)
+    client.send(1, read(100))
+    await eventually(lambda: running.plant.arbiter("bus").depth)
+    bus.device = Bus()
+    bus.write(bus.device(bus.frames[0]))
+    assert await client.reply() == registers(initial(1, 100))
+
+
+async def test_a_waiting_write_is_not_sent_to_a_device_that_was_removed(gateway, wire):
+    bus = wire()
+    device = '[devices.d]\nline = "bus"\nprotocol = "modbus-rtu"\nstation = 2\nunit = 250\n'
+    running = await gateway(bus.line() + device, BRIDGE)
+    client = await running.client()
+    client.send(1, read(0))
+    client.send(250, write_one(0, 1))
+    await eventually(lambda: bus.frames and running.plant.arbiter("bus").depth)
+    await running.apply(bus.line(), BRIDGE)
+    assert await client.reply() == b"\x86\x0a"

@@ -13,7 +13,7 @@ from pymodbus.pdu import bit_message as bits
 from pymodbus.pdu import register_message as words
 
 from gateway.protocols.failure import Refusal
-from gateway.protocols.modbus.functions import request_size
+from gateway.protocols.modbus.functions import reply_prefix, request_size
 from gateway.protocols.modbus.model import TABLE_SIZE, Code, Span, Table, explain
 
 READ_LIMIT = {table: 2000 if table.holds_bits else 125 for table in Table}
@@ -138,7 +138,7 @@ def read_reply(request: bytes, values: Sequence[int]) -> bytes:
 
 
 def write_reply(request: bytes) -> bytes:
-    return request if request[0] == 22 else request[:5]
+    return reply_prefix(request)
 
 
 def _listed(values: Sequence[int], most: int) -> str:

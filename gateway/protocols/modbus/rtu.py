@@ -13,6 +13,7 @@ from gateway.protocols.modbus import functions
 from gateway.protocols.modbus.exchange import ModbusExchange, Request, Target
 
 MAX_FRAME = 256
+IDLE_NOISE = b"\x00\xff"  # what a driver that switches on or off reads as
 _TRAILING_NOISE = 2  # bytes that may follow a frame of unknown length
 
 
@@ -52,19 +53,22 @@ class RtuExchange(ModbusExchange):
     def find_reply(self, data: bytes, quiet: bool) -> Found[bytes] | Wait:
         station, function, frame = self.target.station, self.pdu[0], self._frame
         position = 0
-        if frame.startswith(data[: len(frame)]) and not functions.may_be_echoed(self.pdu):
-            # Perhaps our own request, part of which can pass for a reply.
-            if len(data) >= len(frame):
-                position = len(frame)
-            elif not quiet:
-                return Wait.REST
         error: FrameError | None = None
         unfinished = False
+        damaged_until = 0  # a frame that lies within a damaged reply is part of its data
         while (start := data.find(station, position)) >= 0:
             position = start + 1
             pdu = data[position : position + MAX_FRAME]
             if not pdu or pdu[0] not in (function, function | 0x80):
                 continue
+            heard = data[start : start + len(frame)]
+            if frame.startswith(heard) and not functions.may_be_echoed(self.pdu):
+                # Perhaps our own request, which can pass for a reply: cut short, or with a zero.
+                if heard == frame:
+                    position = start + len(frame)
+                    continue
+                if not quiet:
+                    return Wait.REST
             fits = pdu[0] != function or self._prefix.startswith(pdu[: len(self._prefix)])
             size = functions.reply_size(pdu, self.pdu)
             if size is None and quiet and (whole := _size_before_silence(data[start:])):
@@ -76,8 +80,9 @@ class RtuExchange(ModbusExchange):
                 continue
             end = position + size + 2
             if crc16(data[start:end]):
-                error = error or (ChecksumError("wrong CRC") if fits else None)
-            elif size <= functions.MAX_PDU and not (unfinished and end < len(data)):
+                if fits:
+                    error, damaged_until = error or ChecksumError("wrong CRC"), end
+            elif size <= functions.MAX_PDU and end >= (len(data) if unfinished else damaged_until):
                 try:
                     return self._accept(pdu[:size], start, end)
                 except MismatchError as mismatch:
@@ -86,10 +91,18 @@ class RtuExchange(ModbusExchange):
             return Wait.REST
         if error:
             raise error
-        if quiet and data != frame and (whole := _size_before_silence(data)):
+        return self._judge_other(data) if quiet and data != frame else Wait.START
+
+    def _judge_other(self, data: bytes) -> Found[bytes] | Wait:
+        """Name what is wrong with bytes that do not even begin like the reply."""
+        station = self.target.station
+        if whole := _size_before_silence(data):
             if data[0] != station:
                 raise FrameError(f"station {data[0]} answered a request to station {station}")
             return self._accept(data[1 : whole - 2], 0, whole)
+        head = self._frame[:1] + self._prefix
+        if len(data) >= len(head) + 2 and not crc16(head + data[len(head) :]):
+            raise ChecksumError("wrong CRC")  # only its first bytes are damaged
         return Wait.START
 
 
@@ -106,6 +119,14 @@ class RtuParser:
     def pending(self) -> bool:
         return bool(self._buffer)
 
+    @property
+    def torn(self) -> bool:
+        """Whether it holds the beginning of a request whose length is known, or soon will be."""
+        pdu = self._buffer[1:]
+        return self._in_step and (
+            not pdu or (functions.request_size(pdu) or 0) + 2 > max(2, len(pdu))
+        )
+
     def feed(self, data: bytes) -> list[Request]:
         self._buffer += data
         return self._scan(quiet=False)
@@ -121,9 +142,15 @@ class RtuParser:
             if (verdict := self._first_frame(data, quiet)) is None:
                 break
             size, is_request = verdict
+            if is_request and size and not self._in_step and self._is_our_write(data[:size]):
+                # It may be data within a damaged frame. A master would fall silent behind it.
+                if len(data) > size + _TRAILING_NOISE or data[size:].strip(IDLE_NOISE):
+                    size = 0
+                elif not quiet:
+                    break
             position += size or 1
             if not size:
-                self._in_step &= data[0] == 0  # a driver that switches on or off reads as a zero
+                self._in_step &= data[0] in IDLE_NOISE
                 continue
             self._in_step, self._awaited = True, None
             if is_request:
@@ -132,6 +159,9 @@ class RtuParser:
                     self._awaited = request
         self._buffer = self._buffer[position:]
         return requests
+
+    def _is_our_write(self, frame: bytes) -> bool:
+        return self._is_ours(frame[0]) and not functions.is_read(frame[1:-2])
 
     def _first_frame(self, data: bytes, quiet: bool) -> tuple[int, bool] | None:
         """Its size (0 for noise) and whether it is a request. None if more bytes must tell."""
@@ -160,7 +190,8 @@ class RtuParser:
                 if not crc16(data[:size]):
                     return size, True
         if quiet:
-            return _size_before_silence(data), True
+            # Tried at every offset of some garbage, a CRC would hold too often.
+            return _size_before_silence(data) if self._in_step else 0, True
         if len(data) > MAX_FRAME + _TRAILING_NOISE:
             return 0, False
         # It may yet prove a sound frame of an odd length, which deserves an exception.

@@ -193,3 +193,19 @@ def test_no_bytes_raise_anything_but_a_frame_error(protocol, asked, stream):
         assert protocol == "modbus-tcp"
     else:
         assert all(1 <= len(request.pdu) <= 253 for request in requests)
+
+
+def test_any_flipped_bit_of_an_rtu_reply_is_a_checksum_error():
+    frame = rtu(1, A)
+    for bit in range(8 * len(frame)):
+        damaged = (int.from_bytes(frame) ^ 1 << bit).to_bytes(len(frame))
+        assert isinstance(listen(RtuExchange(ONE, R), [damaged]), ChecksumError), bit
+
+
+def test_a_frame_within_a_damaged_frame_is_not_believed():
+    reply = rtu(1, b"\x03\x06" + rtu(1, b"\x83\x02") + b"\0")[:-1] + b"?"
+    for parts in cuttings(reply):
+        assert isinstance(listen(RtuExchange(ONE, read(0, 3)), parts), ChecksumError)
+    write = rtu(1, write_one(5, 0x1234))
+    assert requests_in(station_1, rtu(5, read(0, 4, 16) + b"\x08" + write)[:-1] + b"?") == []
+    assert requests_in(station_1, b"\x31\x7f" + write) == [Request(1, write[1:-2])]
