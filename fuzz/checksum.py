@@ -6,7 +6,6 @@ import importlib.util
 import os
 import subprocess
 import sysconfig
-import tempfile
 from pathlib import Path
 
 from fuzz.target import Target
@@ -14,7 +13,6 @@ from gateway import checksum
 from gateway.checksum import portable
 
 _BUILT = "FUZZ_CHECKSUM_MODULE"
-_FOLDER = tempfile.TemporaryDirectory(prefix="fuzz-")
 
 try:
     from _testbuffer import ND_FORTRAN, ndarray
@@ -22,11 +20,11 @@ except ImportError:  # some builds of Python lack it, and only it makes gaps in 
     ndarray = None
 
 
-def sanitized():
+def sanitized(folder):
     """Build the module under ASan and UBSan, and give the environment that runs it."""
     import atheris
 
-    module = Path(_FOLDER.name, "_native.so")
+    module = folder / "_native.so"
     source = Path(checksum.__file__).with_name("_native.c")
     flags = [
         "-fsanitize=address,undefined,fuzzer-no-link",

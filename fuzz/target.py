@@ -1,6 +1,7 @@
 """What a target is."""
 
 from collections.abc import Callable, Sequence
+from time import process_time
 from typing import NamedTuple
 
 #: Processor time for one input, which a busy machine does not stretch.
@@ -13,3 +14,8 @@ class Target(NamedTuple):
     #: Sound inputs to start from.
     seeds: Sequence[bytes]
     longest: int = 1500
+
+    def run(self, data):
+        began = process_time()
+        self.check(data)
+        assert process_time() - began < MOST_SECONDS, "this input takes too long"

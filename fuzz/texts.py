@@ -49,7 +49,7 @@ def address(data):
 
 def frames_notation(data):
     _refused(notation.parse, _text(data))
-    notation.describe(data)
+    assert not data or notation.parse(notation.describe(data)) == data
 
 
 def slosyn_backup(data):

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from fuzz.table import TARGETS, run
+from fuzz.table import TARGETS
 
 CASES = tomllib.loads(Path(__file__).with_name("fuzz_cases.toml").read_text())
 
@@ -14,9 +14,9 @@ CASES = tomllib.loads(Path(__file__).with_name("fuzz_cases.toml").read_text())
 def test_the_seeds(target):
     assert TARGETS[target].seeds
     for seed in TARGETS[target].seeds:
-        run(target, seed)
+        TARGETS[target].run(seed)
 
 
 @pytest.mark.parametrize(("target", "case"), [(t, case) for t in CASES for case in CASES[t]])
 def test_a_finding(target, case):
-    run(target, bytes.fromhex(CASES[target][case]))
+    TARGETS[target].run(bytes.fromhex(CASES[target][case]))
