@@ -5,6 +5,7 @@ import time
 from decimal import Decimal
 from functools import lru_cache
 
+from gateway.config.addresses import WHOLE_WORD
 from gateway.config.tags import TagConfig
 from gateway.devices.device import Device
 from gateway.devices.memory import Memory
@@ -13,8 +14,9 @@ from gateway.devices.tag import Quality, Sample, Tag
 from gateway.lines.queue import Ticket
 from gateway.protocols import values
 from gateway.protocols.failure import Failure, Outcome, Refusal
-from gateway.protocols.modbus.model import Code
-from gateway.protocols.values import Order, Value
+from gateway.protocols.modbus import pdu
+from gateway.protocols.modbus.model import Code, Table
+from gateway.protocols.values import Order, Type, Value
 
 
 def _exact(number: float) -> Decimal:
@@ -40,6 +42,22 @@ class AddressTag(Tag):
         # The place has picked the byte of an 8-bit value.
         self._order = Order.ABCD if self._kind.is_byte else config.order_on(device.config)
         self._scaling = _scaling(config.scale, config.offset)
+
+    @property
+    def holds_text(self) -> bool:
+        return self._kind is Type.STRING
+
+    def overtakes(self, value: Value) -> bool:
+        where = self.place.location
+        if not isinstance(where.space, Table) or where.mask != WHOLE_WORD:
+            return False
+        try:
+            words = self._encode(value)
+        except ValueError:
+            return False
+        return len(words) == 1 and self.place.device.overtakes(
+            pdu.write_request(where.space, where.start, words, True)
+        )
 
     async def read(self, ticket: Ticket) -> Sample:
         try:

@@ -113,6 +113,7 @@ class FramesDevice(LineDevice):
             self.arbiter.stray_listeners.append(self._ear.hear)
 
     async def close(self) -> None:
+        await super().close()
         if ear := self._ear:
             self._ear = None
             self.arbiter.stray_listeners.remove(ear.hear)

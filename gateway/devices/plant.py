@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import asyncio
 import contextlib
 from collections.abc import Hashable, Iterator
 from time import monotonic
@@ -44,6 +45,13 @@ class Plant:
         self.started_at = monotonic()
         #: Counts the configurations that have been applied.
         self.generation = 0
+        #: Held while parts are being replaced.
+        self.changing = asyncio.Lock()
+
+    @property
+    def alive(self) -> bool:
+        """Whether every line's task runs. While parts are being replaced, some rightly do not."""
+        return self.changing.locked() or all(e.alive for e in self.all("lines", Line).values())
 
     @contextlib.contextmanager
     def posing_as(self, draft: Plant) -> Iterator[None]:

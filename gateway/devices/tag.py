@@ -37,6 +37,14 @@ class Tag:
         #: Set by the table of all tags, which passes changes on.
         self.listener: Callable[[Tag], None] | None = None
 
+    @property
+    def holds_text(self) -> bool:
+        return isinstance(self.sample.value, str)
+
+    def overtakes(self, value: Value) -> bool:
+        """Whether writing this is a stop, as in `Device.overtakes`."""
+        return False
+
     async def read(self, ticket: Ticket) -> Sample:
         """The freshest sample to be had. Raises a Failure if asking the device for it fails."""
         return self.sample

@@ -57,7 +57,10 @@ def _words(frame: Frame) -> str:
     except FrameError as error:
         complaint = "" if frame.note else str(error)
     for seen in sightings(data):
-        words = _in_protocol(seen.protocol, data[seen.start : seen.end], seen.is_request)
+        try:
+            words = _in_protocol(seen.protocol, data[seen.start : seen.end], seen.is_request)
+        except FrameError as error:  # a sound checksum does not make it a command
+            words = str(error)
         return f"{seen.protocol} station {seen.station}: {words}"
     return complaint or (f'"{data[:LONGEST].decode()}"' if is_text(data) else "")
 

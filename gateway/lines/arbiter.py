@@ -249,7 +249,9 @@ class Arbiter(Listener):
             start = max(idle_since + line.silence, self._resting_until)
             if now < start:
                 return start
-        if self._guards:
+        if self._guards and min(self._guards.values()) <= now:
+            if line.require_port().has_input():  # after a stall, the late reply may be unread
+                return now
             for address in [address for address, until in self._guards.items() if until <= now]:
                 del self._guards[address]
         may_go = self._may_go if self._hold or self.gate else None

@@ -40,21 +40,19 @@ class EchoFilter:
 class EchoProbe:
     """Finds out whether a slave's reply comes back, on a line that is not known to echo."""
 
-    def __init__(self, reply: bytes, until: float) -> None:
-        """After `until`, the same bytes would be the master's."""
-        self._reply, self._until = reply, until
-        self._heard = b""
+    def __init__(self, reply: bytes) -> None:
+        self._reply, self._heard = reply, b""
         #: None until it can tell.
         self.echoed: bool | None = None
 
-    def remove(self, data: bytes, now: float) -> bytes:
+    def remove(self, data: bytes) -> bytes:
         """What is left of the data. It is held back for as long as it may be the echo."""
         self._heard += data
-        heard = self._heard.lstrip(b"\0")
-        if now <= self._until and heard.startswith(self._reply):
+        heard = self._heard.removeprefix(b"\0")
+        if heard.startswith(self._reply):
             self.echoed = True
             return heard[len(self._reply) :]
-        if now <= self._until and self._reply.startswith(heard):
+        if self._reply.startswith(heard):
             return b""
         self.echoed = False
         return self._heard

@@ -13,10 +13,14 @@ from gateway.lines.tap import Tap
 from gateway.log import log
 
 _FIRST_RETRY, _LONGEST_RETRY = 0.1, 1.0
+_BYTES_A_TURN = 1024  # for a listener that parses, before the loop serves others
 
 
 class Listener:
     """Whoever has the line's role: its arbiter, a slave or a raw pipe."""
+
+    #: False for one that only passes bytes on, and pauses the port's reading by itself.
+    PARSES = True
 
     def received(self, data: bytes) -> None:
         """Bytes came in. Our own echo has been removed."""
@@ -34,10 +38,31 @@ class _Connection(asyncio.Protocol):
     def __init__(self, line: "Line") -> None:
         self._line = line
         self.ended: asyncio.Future[str] = asyncio.get_running_loop().create_future()
+        self._backlog = bytearray()  # at most one read of the socket
 
     def data_received(self, data: bytes) -> None:
-        if not self.ended.done():
-            self._line._received(data)
+        line = self._line
+        if self.ended.done():
+            return
+        if self._backlog:
+            self._backlog += data
+        elif len(data) > _BYTES_A_TURN and line.port and line.listener.PARSES:
+            self._backlog += data
+            line.port.transport.pause_reading()
+            self._catch_up(line.port)
+        else:
+            line._received(data)
+
+    def _catch_up(self, port: Port) -> None:
+        if self._line.port is not port:
+            return
+        data = bytes(self._backlog[:_BYTES_A_TURN])
+        del self._backlog[:_BYTES_A_TURN]
+        if self._backlog:
+            asyncio.get_running_loop().call_soon(self._catch_up, port)
+        elif not port.transport.is_closing():
+            port.transport.resume_reading()
+        self._line._received(data)
 
     def pause_writing(self) -> None:
         self._line.listener.output_blocked(True)

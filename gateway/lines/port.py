@@ -1,6 +1,7 @@
 """The small interface between a line and what carries its bytes."""
 
 import asyncio
+import select
 
 
 class PortError(Exception):
@@ -15,6 +16,14 @@ class Port:
 
     def write(self, data: bytes) -> None:
         self.transport.write(data)
+
+    def has_input(self) -> bool:
+        """Whether bytes have arrived that the loop has yet to read."""
+        if self.transport.is_closing():
+            return False
+        info, poll = self.transport.get_extra_info, select.poll()
+        poll.register(info("socket") or info("serial"), select.POLLIN)
+        return bool(poll.poll(0))
 
     def check(self) -> None:
         """Called every second. Raises PortError if the port is not the one configured any more."""

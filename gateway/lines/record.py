@@ -76,7 +76,7 @@ class Record:
             self._answering.add(station.address)
             if station.state == "offline":
                 log.info("device answers again", line=line.name, device=station.name)
-            station.answered(flight.reply_time)
+            station.answered(now, flight.exchange.key, flight.reply_time)
             self.stray_bytes += len(heard) - (found.end - found.start)
             if line.tap.watchers:
                 if found.start:

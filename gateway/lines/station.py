@@ -12,6 +12,8 @@ from gateway.protocols.failure import Outcome
 #: Upper bounds, in seconds, of the reply time histogram.
 REPLY_TIME_BOUNDS = (0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1.0, 2.0, 5.0)
 _PROBE_RATIO = 22  # the pause between probes, in the line time that one costs
+_NOTHING = object()
+_PROOF_OF_LIFE = 10.0  # seconds for which an answer outweighs the misses of an ignored question
 _LEAST_PROBE_PAUSE, _IDLE_PROBE_PAUSE, _HEAD_START = 1.0, 10.0, 3.0
 
 
@@ -76,7 +78,9 @@ class Station:
         self.last_error: str | None = None
         self._failures = self._misses = 0
         self.missed_at = self._probe_pause = 0.0
-        self._unanswered: Hashable = None
+        self._unanswered: Hashable = _NOTHING
+        self._ignored: Hashable = _NOTHING  # what had it set aside, although it answered another
+        self._answered_at = 0.0
         self._others_wait = False
         #: Set once its device has left the configuration: nothing more is sent to it.
         self.retired = False
@@ -106,7 +110,12 @@ class Station:
         """Give it a fresh start."""
         self._misses = 0
 
-    def answered(self, seconds: float) -> None:
+    def answered(self, now: float, question: Hashable, seconds: float) -> None:
+        if self.set_aside:
+            self._ignored = self._unanswered
+        if question == self._ignored:
+            self._ignored = _NOTHING
+        self._answered_at = now
         self.state, self._failures, self._misses = "online", 0, 0
         self.reply_times[bisect_left(REPLY_TIME_BOUNDS, seconds)] += 1
         self.reply_seconds += seconds
@@ -114,6 +123,8 @@ class Station:
 
     def failed(self, now: float, cost: float, question: Hashable, *, silent: bool) -> None:
         """A request failed for good. Only a `silent` one counts towards setting it aside."""
+        if question == self._ignored and now < self._answered_at + _PROOF_OF_LIFE:
+            return  # it has been answering all but this
         self._failures += 1
         if self._failures >= (self.policy.offline_after or 3):
             self.state = "offline"

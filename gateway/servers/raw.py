@@ -19,6 +19,7 @@ _HANDOVER = 5.0  # seconds more, for the last bytes of a client that has said go
 
 
 class RawServer(Listener):
+    PARSES = False
     client_class = RawClient
 
     def __init__(self, name: str, config: RawServerConfig, plant: Plant) -> None:

@@ -31,7 +31,6 @@ class Slave(Listener):
         self._heard = 0  # bytes since the request, less idle noise
         self._talking = False  # they may be a frame that is still coming
         self._probe: EchoProbe | None = None
-        self._may_echo = True
         self._withheld = 0
 
     async def start(self) -> None:
@@ -57,7 +56,7 @@ class Slave(Listener):
     def line_changed(self) -> None:
         self._move_on()
         self._parse(None, serve=False)
-        self._probe, self._may_echo = None, True
+        self._probe = None
 
     def received(self, data: bytes) -> None:
         line = self._line
@@ -73,23 +72,21 @@ class Slave(Listener):
         self._advance()
 
     def _without_echo(self, probe: EchoProbe, data: bytes) -> bytes:
-        data = probe.remove(data, self._line.heard_at)
+        data = probe.remove(data)
         if probe.echoed is not None:
-            self._probe, self._may_echo = None, probe.echoed
+            self._probe = None
         if probe.echoed:
+            self._line.echoes = True
             log.warning("the line hears its own replies; set echo = true", line=self._line.name)
         return data
 
     def _send(self, reply: bytes) -> None:
         line = self._line
-        sent_until = line.send(reply)
+        line.send(reply)
         line.tap.emit(reply, sent=True, protocol=self._protocol)
-        if self._may_echo and not line.echoes:
-            # The echo of a confirmation would be a new write, again and again. Only its coming
-            # sooner than any master's repeat could tells it from one.
-            repeats = reply == self._dialogue.frame_of(self._request)
-            wait = line.silence + len(reply) * line.character if repeats else self._patience
-            self._probe = EchoProbe(reply, sent_until + wait)
+        # The echo of a confirmation would pass for a new write, so learn from the other replies.
+        if not line.echoes and reply != self._dialogue.frame_of(self._request):
+            self._probe = EchoProbe(reply)
 
     def _parse(self, data: bytes | None, serve: bool = True) -> None:
         dialogue = self._dialogue

@@ -11,6 +11,8 @@ from gateway.protocols.errors import FrameError
 from gateway.servers.dialogue import Dialogue
 from gateway.servers.listener import Client
 
+_TOGETHER = 0.02  # seconds within which requests count as sent together
+_MOST_OWED = 2048  # replies that wait for an earlier one
 _BYTES_A_TURN = 512  # of one client's input, before the loop serves others
 
 
@@ -23,6 +25,7 @@ class TcpClient(Client):
         self._blocked = self._paused = self._hung_up = False
         self._replies: dict[int, bytes | None] = {}  # owed, in order, where they have no numbers
         self._count = 0
+        self._heard_at, self._asks_anew = 0.0, False
         self._timer: asyncio.Handle | None = None
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
@@ -67,7 +70,9 @@ class TcpClient(Client):
             self._timer = self._loop.call_soon(self._catch_up)
 
     def data_received(self, data: bytes) -> None:
-        self.active_at = monotonic()
+        self.active_at = now = monotonic()
+        self._asks_anew |= now > self._heard_at + _TOGETHER
+        self._heard_at = now
         if self._paused:
             self._backlog = memoryview(bytes(self._backlog) + data)
         elif len(data) <= _BYTES_A_TURN and not self._blocked:
@@ -83,6 +88,7 @@ class TcpClient(Client):
             return
         data, self._backlog = self._backlog[:_BYTES_A_TURN], self._backlog[_BYTES_A_TURN:]
         self._paused = bool(self._backlog)
+        self._heard_at = monotonic()  # what waits in the socket meanwhile is part of the same
         self._take(bytes(data))
         if self._paused:
             self._timer = self._loop.call_soon(self._catch_up)
@@ -100,25 +106,30 @@ class TcpClient(Client):
         dialogue, parser = self._dialogue, self._dialogue.parser
         try:
             requests = parser.silence() if data is None else parser.feed(data)
+            if dialogue.numbered:
+                for request in requests:
+                    dialogue.handle(request, self._answer)
+            elif requests:
+                self._serve_in_order(requests)
         except FrameError as error:
             log.warning("connection closed", server=self._server, peer=self.peer, reason=str(error))
             self._session.caller.gone = True
             self.transport.close()
             return
-        if dialogue.numbered:
-            for request in requests:
-                dialogue.handle(request, self._answer)
-        elif requests:
-            self._serve_in_order(requests)
         if parser.pending and not self._paused:
             self._timer = self._loop.call_later(dialogue.patience_over_tcp(), self._take, None)
 
     def _serve_in_order(self, requests: list[Any]) -> None:
         """As on a line, a master that asks again has given up on what it asked before."""
-        if self.busy:
+        if self._asks_anew and self.busy:
             self._session.abandon()
+            self._replies.clear()
+        self._asks_anew = False
         numbers = range(self._count, self._count + len(requests))
-        self._count, self._replies = numbers.stop, dict.fromkeys(numbers)
+        self._count = numbers.stop
+        self._replies |= dict.fromkeys(numbers)
+        if len(self._replies) > _MOST_OWED:
+            raise FrameError(f"more than {_MOST_OWED} requests are unanswered")
         for number, request in zip(numbers, requests, strict=True):
             self._dialogue.handle(request, partial(self._answer_in_order, number))
         if not self.busy:

@@ -35,8 +35,13 @@ class Blueprint:
     build: Callable[[Plant], Part] = field(compare=False)
 
 
-def _on_arbiter(class_name: str, line: str, plant: Plant) -> Part:
-    part: Part = resolve_name(class_name)(plant.arbiter(line))
+def _doctor(line: str, plant: Plant) -> Part:
+    part: Part = resolve_name("gateway.diagnosis.doctor:Doctor")(plant.arbiter(line), plant)
+    return part
+
+
+def _dialer(line: str, plant: Plant) -> Part:
+    part: Part = resolve_name("gateway.lines.dialer:Dialer")(plant.arbiter(line))
     return part
 
 
@@ -48,12 +53,10 @@ def _for_lines(config: Config) -> Iterator[tuple[Ref, Blueprint]]:
         yield line, Blueprint(settings, frozenset(), partial(_line, name))
         if config.roles[name] is Role.MASTER:
             yield arbiter, Blueprint(None, frozenset([line]), partial(_arbiter, name))
-            helpers = {"doctors": "gateway.diagnosis.doctor:Doctor"}
+            uses = frozenset([arbiter])
+            yield Ref("doctors", name), Blueprint(None, uses, partial(_doctor, name))
             if settings.dial:
-                helpers["dialers"] = "gateway.lines.dialer:Dialer"
-            for section, class_name in helpers.items():
-                build = partial(_on_arbiter, class_name, name)
-                yield Ref(section, name), Blueprint(None, frozenset([arbiter]), build)
+                yield Ref("dialers", name), Blueprint(None, uses, partial(_dialer, name))
 
 
 def _line(name: str, plant: Plant) -> Part:

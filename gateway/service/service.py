@@ -7,7 +7,6 @@ from time import monotonic
 from gateway.config.base import Ref
 from gateway.config.root import Config
 from gateway.devices.plant import Part, Plant, StartError
-from gateway.lines.line import Line
 from gateway.log import log
 from gateway.servers.listener import bind
 from gateway.service.blueprints import STAGES, TAGS, Blueprint, blueprints
@@ -21,20 +20,17 @@ class Service:
     def __init__(self) -> None:
         self.plant = Plant()
         self._plans: dict[Ref, Blueprint] = {}
-        self._changing = asyncio.Lock()
 
     @property
     def alive(self) -> bool:
-        """Whether every line's task runs. While parts are being replaced, some rightly do not."""
-        lines = self.plant.all("lines", Line).values()
-        return self._changing.locked() or all(line.alive for line in lines)
+        return self.plant.alive
 
     async def apply(self, config: Config) -> set[Ref]:
         """Start, replace and close what differs, and return those parts' names.
 
         Raises StartError, and then the configuration that ran before is running.
         """
-        async with self._changing:
+        async with self.plant.changing:
             before = self.plant.config
             # Devices without a line keep their values in themselves, and can be started again.
             memories = {
@@ -52,7 +48,7 @@ class Service:
 
     async def close(self, asked_at: float | None = None) -> None:
         """End within the longest line timeout and a second, counted from `asked_at`."""
-        async with self._changing:
+        async with self.plant.changing:
             await self._close(self._plans, asked_at or monotonic())
 
     def _plan(self, config: Config) -> tuple[dict[Ref, Blueprint], set[Ref]]:

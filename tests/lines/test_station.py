@@ -52,3 +52,12 @@ def test_a_question_that_the_device_ignores_does_not_win_every_probe():
     assert [station.admit(now, question, False) for now, question in asked] == [False, False, True]
     station = dead(0.1, probe_every=5)
     assert [station.admit(1, "another", False), station.admit(8, READ, False)] == [False, True]
+
+
+def test_it_is_not_set_aside_again_for_that_question_while_it_answers_others():
+    station = dead(0.1)
+    station.answered(5, "another", 0.01)
+    for now in 6, 7, 8, 16, 17, 18:
+        assert not station.set_aside
+        station.failed(now, 0.1, READ, silent=True)
+    assert station.set_aside

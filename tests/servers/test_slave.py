@@ -110,11 +110,19 @@ async def test_a_default_line_with_units_leaves_the_neighbours_alone(gateway, wi
 
 async def test_an_echo_that_nobody_configured_repeats_no_write(gateway, wire, logs):
     panel = wire(lambda frame: frame)
-    await gateway(slave(panel, baud=300))
+    await gateway(slave(panel))
+    assert await panel.ask(rtu(100, R)) == rtu(100, ZEROS)
     assert await panel.ask(rtu(100, write_one(0, 1))) == rtu(100, write_one(0, 1))
     for _ in range(2):
         assert await panel.ask(rtu(100, R)) == rtu(100, registers([1, 0]))
     assert [event["event"] for event in logs].count("audit") == 1
+
+
+async def test_a_master_may_repeat_a_write_at_once(gateway, wire):
+    panel = wire()
+    await gateway(slave(panel))
+    for _ in range(4):
+        assert await panel.ask(rtu(100, write_one(0, 1))) == rtu(100, write_one(0, 1))
 
 
 async def test_a_damaged_request_shows_too_that_the_master_has_moved_on(gateway, wire, logs):

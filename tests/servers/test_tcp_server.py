@@ -141,8 +141,8 @@ async def rtu_over_tcp(gateway, bus):
 
 async def test_replies_without_numbers_keep_their_order(gateway, wire):
     client = await rtu_over_tcp(gateway, wire(Bus()))
-    client.writer.write(rtu(1, R) + rtu(100, R))
-    assert await client.reader.readexactly(18) == rtu(1, A) + rtu(100, registers([0, 0]))
+    client.writer.write((rtu(1, R) + rtu(100, R)) * 50)
+    assert await client.reader.readexactly(900) == (rtu(1, A) + rtu(100, registers([0, 0]))) * 50
 
 
 async def test_a_master_behind_a_serial_server_never_gets_an_older_reply(gateway, wire):
@@ -150,6 +150,7 @@ async def test_a_master_behind_a_serial_server_never_gets_an_older_reply(gateway
     client = await rtu_over_tcp(gateway, bus)
     client.writer.write(rtu(1, read(100, 2)))
     first = await bus.next_frame()
+    await asyncio.sleep(0.05)  # the master's timeout
     client.writer.write(rtu(100, R))
     assert await client.reader.readexactly(9) == rtu(100, registers([0, 0]))
     bus.device = Bus()
