@@ -33,6 +33,7 @@ class MonitoringDevice(LineDevice):
             self.arbiter.record.observers.append(self._monitors)
 
     async def close(self) -> None:
+        await super().close()
         if self._monitors and self._monitors in self.arbiter.record.observers:
             self.arbiter.record.observers.remove(self._monitors)
             self._monitors.retire()
