@@ -8,9 +8,11 @@ from dataclasses import asdict, dataclass
 from time import monotonic
 from typing import Any
 
+from gateway.devices.plant import Plant
 from gateway.diagnosis import findings
 from gateway.diagnosis.findings import Finding
 from gateway.diagnosis.meaning import is_text
+from gateway.diagnosis.saturation import Saturation
 from gateway.diagnosis.sighting import SHORTEST, Sighting, sightings
 from gateway.lines.arbiter import Arbiter
 from gateway.lines.flight import Flight
@@ -70,8 +72,10 @@ class _Case:
 
 
 class Doctor(Observer):
-    def __init__(self, arbiter: Arbiter) -> None:
+    def __init__(self, arbiter: Arbiter, plant: Plant) -> None:
         self._arbiter, self._line, self._record = arbiter, arbiter.line, arbiter.record
+        self._plant, self._generation = plant, plant.generation
+        self._saturation = Saturation(arbiter)
         self._cases: dict[str, _Case] = {}  # by device
         self._signs: dict[str, _Evidence] = {}  # of the whole line, by kind
         self._told: set[tuple[str, str | None]] = set()
@@ -95,6 +99,9 @@ class Doctor(Observer):
 
     def landed(self, flight: Flight) -> None:
         changed = self._record.overloads != self._overloads or self._line.echoes != self._echoes
+        if self._saturation.shown_by(flight):
+            self._sign(findings.overload(self._line, by_polls=True), _NEEDED["overload"])
+            changed = True
         if found := flight.found:
             self._last_answered, self._babble = flight.station, 0
             if len(flight.heard) - (found.end - found.start) >= SHORTEST:
@@ -220,7 +227,7 @@ class Doctor(Observer):
         self._signs[finding.kind] = _add(evidence, finding, times)
 
     def _review(self) -> list[Finding]:
-        """Drop what has lapsed, and log what has begun or ended."""
+        """Drop what has lapsed or been reloaded, and log what has begun or ended."""
         line, now = self._line, monotonic()
         if more := self._record.overloads - self._overloads:
             self._overloads += more
@@ -228,6 +235,10 @@ class Doctor(Observer):
         self._echoes = line.echoes
         self._signs = {kind: e for kind, e in self._signs.items() if now - e.at <= LINE_LAPSE}
         self._cases = {n: c for n, c in self._cases.items() if now - c.asked_until <= DEVICE_LAPSE}
+        if self._generation != self._plant.generation:
+            self._generation = self._plant.generation
+            running = {device.station for device in self._plant.devices.values()}
+            self._cases = {n: c for n, c in self._cases.items() if c.station in running}
         found = [findings.echo()] if line.echoes and not line.config.echo else []
         found += (evidence.finding for evidence in self._signs.values() if evidence.enough)
         found += filter(None, (case.finding for case in self._cases.values()))

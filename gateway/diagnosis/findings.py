@@ -108,8 +108,12 @@ def misfit(station: Station) -> Finding:
     return Finding("misfit", station.name, cause, advice)
 
 
-def overload(line: Line) -> Finding:
-    cause = "more is asked than the line can carry, so requests are turned away or expire unsent"
+def overload(line: Line, by_polls: bool = False) -> Finding:
+    cause = "more is asked than the line can carry, so " + (
+        "polls and tags fall behind their rates"
+        if by_polls
+        else "requests are turned away or expire unsent"
+    )
     advice = (
         f"ask less often (every_ms), in fewer and longer reads, or raise baud ({line.baud}); "
         "max_age_ms and merge_reads on a device save frames, and a dead device costs a timeout"

@@ -3,7 +3,7 @@ import asyncio
 import pytest
 
 from gateway.config.base import Ref
-from gateway.diagnosis import doctor
+from gateway.diagnosis import doctor, saturation
 from gateway.lines.queue import Caller
 from gateway.protocols.failure import Failure
 from gateway.protocols.modbus.model import Span, Table
@@ -252,6 +252,45 @@ async def test_overload(clinic, monkeypatch):
     assert "every_ms" in at.the_finding("overload", None)["advice"]
     monkeypatch.setattr(doctor, "LINE_LAPSE", 0)
     at.assert_cleared("overload")
+
+
+def slow_bus(seconds):
+    async def answer(frame):
+        await asyncio.sleep(seconds)
+        return Bus(1, 2)(frame)
+
+    return answer
+
+
+def polled(every_ms, *addresses):
+    tags = (f't{n} = {{ at = "pump:holding:{n}", every_ms = {every_ms} }}\n' for n in addresses)
+    return "[tags]\n" + "".join(tags)
+
+
+async def test_a_line_that_polls_alone_overload(clinic, monkeypatch):
+    monkeypatch.setattr(saturation, "WINDOW", 0.2)
+    at = await clinic(slow_bus(0.1), keys=polled(10, 0))
+    await eventually(lambda: at.logged("finding"))
+    assert "fall behind" in at.the_finding("overload", None)["cause"]
+
+
+async def test_a_long_run_of_a_slow_poll_beside_a_greedy_client_is_healthy(clinic, monkeypatch):
+    monkeypatch.setattr(saturation, "WINDOW", 0.01)
+    at = await clinic(slow_bus(0.02), timeout_ms=5000, keys=polled(600_000, 0, 200, 400, 600))
+    await eventually(lambda: len(at.wire.frames) == 4)
+    assert await at.ask(times=5)
+    at.assert_never_ill()
+
+
+async def test_a_finding_goes_with_its_device(gateway, wire, logs):
+    bus = wire()
+    devices = DEVICES.format(timeout_ms=10, protocol="modbus-rtu", keys="")
+    at = Clinic(await gateway(bus.line() + devices), bus, logs)
+    await at.ask(times=3)
+    await at.running.apply(bus.line() + devices.replace("pump", "fan"))
+    at.the_finding("silence", "meter")
+    await at.running.apply(bus.line() + devices.replace("meter", "gauge"))
+    at.assert_cleared("silence")
 
 
 async def test_a_missing_port(clinic):
