@@ -1,6 +1,7 @@
 """Writes by topic. A message is obeyed at most once, and only while it is new."""
 
 import asyncio
+import contextlib
 import math
 import time
 from collections import OrderedDict, defaultdict, deque
@@ -67,7 +68,7 @@ class Novelty:
 
 
 class Writes:
-    """Writes to one device take effect in the order of their messages."""
+    """Writes to one device take effect in the order of their messages, but a stop goes first."""
 
     def __init__(
         self, config: MqttConfig, topics: Topics, tags: Mapping[str, Tag], wake: Callable[[], None]
@@ -92,7 +93,7 @@ class Writes:
             seconds = self._novelty.admit(name, command, time.time())
             if retained:
                 raise Failure(Outcome.DENIED, "a retained message is never obeyed")
-            if len(self._tasks) >= MAX_PENDING:
+            if len(self._tasks) >= MAX_PENDING * (2 if tag.overtakes(command.value) else 1):
                 raise Failure(Outcome.BUSY, f"{MAX_PENDING} writes are waiting already")
         except Failure as failure:
             self._report(name, command, failure.outcome, str(failure))
@@ -108,7 +109,8 @@ class Writes:
 
     async def _write(self, tag: Tag, command: Command, ticket: Ticket) -> None:
         try:
-            async with self._turns[tag.device]:
+            stops = tag.overtakes(command.value)
+            async with contextlib.nullcontext() if stops else self._turns[tag.device]:
                 if ticket.caller.gone:
                     raise Failure(Outcome.ABANDONED, "the gateway is stopping or reloading")
                 if time.monotonic() >= ticket.deadline:

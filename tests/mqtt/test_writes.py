@@ -9,6 +9,7 @@ from gateway.mqtt import writes
 from gateway.mqtt.writes import Command, Novelty
 from gateway.protocols.failure import Failure
 from tests.support.modbus import Bus
+from tests.support.slosyn import chain
 from tests.support.waiting import eventually
 
 METER = """
@@ -188,3 +189,27 @@ def test_a_command_from_the_future_does_not_block_later_ones(monkeypatch):
     with pytest.raises(Failure, match="ahead"):
         novelty.admit("tag", Command(id=1, time=1e12, value=1), now=100)
     assert novelty.admit("tag", Command(id=2, time=100.0, value=1), now=100) == 5
+
+
+async def test_a_stop_passes_the_moves_that_wait_and_voids_them(gateway, broker, seen, tmp_path):
+    async with chain(tmp_path / "chain", 1) as units:
+        unit, withheld = units[1], []
+        send, unit.send = unit.send, withheld.append
+        running = await gateway(
+            f'[lines.a]\nport = "{tmp_path}/chain"\ntimeout_ms = 20000\n'
+            '[devices.saw]\nline = "a"\nprotocol = "slosyn"\nstation = 1\nallow_motion = true\n'
+            + broker.table(
+                extra='writable = ["saw.x_move_by", "saw.stop"]\n'
+                "write_within_ms = 600000\nclock_skew_ms = 20"
+            )
+        )
+        await seen.sees("a/status", state="online")
+        for tag, value in ("x_move_by", 5), ("x_move_by", 6), ("stop", True):
+            await seen.publish(f"a/write/saw.{tag}", command(value))
+        await eventually(lambda: withheld and running.plant.arbiter("a").depth)
+        unit.send = send
+        send(b"".join(withheld))
+        await seen.sees("a/result/saw.stop", outcome="ok")
+        await eventually(lambda: len(seen.bodies("a/result/saw.x_move_by")) == 2)
+        assert {body["outcome"] for body in seen.bodies("a/result/saw.x_move_by")} == {"refused"}
+        assert b"H1" not in unit.wire.replace(b"H15", b"")

@@ -51,7 +51,10 @@ class SlosynDevice(LineDevice):
     async def close(self) -> None:
         if self.link in self.arbiter.record.observers:
             self.arbiter.record.observers.remove(self.link)
-        await self.motion.close()
+        try:
+            await self.motion.close()
+        finally:
+            await super().close()
 
     @cached_property
     def _tags(self) -> list[Tag]:
