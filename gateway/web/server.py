@@ -162,6 +162,8 @@ class WebServer:
 
     async def _health(self, request: web.Request) -> web.Response:
         """A dead device or a missing port is the plant's trouble: a restart would not mend it."""
+        if not self._plant.alive:
+            return web.Response(text="a line has stopped\n", status=HTTPStatus.SERVICE_UNAVAILABLE)
         return web.Response(text="ok\n")
 
     async def _metrics(self, request: web.Request) -> web.Response:

@@ -30,6 +30,7 @@ def tag_record(tag: Tag, sample: Sample) -> dict[str, Any]:
         "quality": sample.quality,
         "time": sample.time and round(sample.time, 3),
         "writable": tag.writable,
+        "holds_text": tag.holds_text,
     }
 
 

@@ -57,6 +57,24 @@ async def test_healthy_though_a_device_is_offline_and_the_port_is_gone(used, sit
     assert (found["line_up", "bus"], found["line_reconnections_total", "bus"]) == (0, 1)
 
 
+async def test_unhealthy_once_the_task_of_a_line_has_ended(used, site):
+    await used.plant.line("bus").close()
+    assert (await site.request("/healthz"))[0] == 503
+
+
+async def test_healthy_while_a_reload_replaces_a_line(used, site, devices):
+    line, seen = used.plant.line("bus"), []
+    close = line.close
+
+    async def close_and_look():
+        await close()
+        seen.append(await site.request("/healthz"))
+
+    line.close = close_and_look
+    await used.apply(devices.replace("115200", "57600") + site.table())
+    assert seen == [(200, "ok\n")]
+
+
 async def test_metrics_by_line_and_device(used, site):
     found = await metrics(site)
     assert found["device_requests_total", "meter", "bus", "ok"] == 3
