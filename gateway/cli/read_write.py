@@ -248,11 +248,9 @@ def write(target: str, values: tuple[str, ...], **options: Any) -> None:
         try:
             send()
         except RequestError as error:
-            if error.outcome in _IN_DOUBT:
-                raise RequestError(
-                    f"{error.message}. {_DOUBT}", error.outcome, error.code
-                ) from None
-            raise
+            if error.outcome not in _IN_DOUBT and not error.message.endswith(" was lost"):
+                raise
+            raise RequestError(f"{error.message}. {_DOUBT}", error.outcome, error.code) from None
         except KeyboardInterrupt:
             raise click.ClickException(f"interrupted. {_DOUBT}") from None
     if options["as_json"]:
@@ -264,11 +262,10 @@ def write(target: str, values: tuple[str, ...], **options: Any) -> None:
 def _writer(target: _Target, texts: tuple[str, ...], options: dict[str, Any]) -> Callable[[], None]:
     source, address = target.source, target.address
     if address is None:
-        as_text = str(options["type"]).lower() == Type.STRING
-        refuse_given(_LAYOUT_KEYS[as_text:], "is for an address; a tag has its own type")
+        refuse_given(_LAYOUT_KEYS, "is for an address; a tag has its own type")
         if len(texts) > 1:
             raise click.UsageError("a tag takes one value; put text with spaces in quotes")
-        value = texts[0] if as_text or source.holds_text(target.name) else parse_value(texts[0])
+        value = texts[0] if source.holds_text(target.name) else parse_value(texts[0])
         return lambda: source.write_tag(target.name, value)
     layout = _layout(source, address, options)
     if layout.type is Type.STRING and len(texts) > 1:

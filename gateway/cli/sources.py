@@ -22,12 +22,13 @@ from gateway.config.tags import TagConfig
 from gateway.config.traffic import TagSource
 from gateway.devices.address_tag import AddressTag
 from gateway.devices.device import Device
+from gateway.devices.modbus import ModbusDevice
 from gateway.devices.places import Place
 from gateway.devices.plant import StartError
 from gateway.devices.tag import Quality, Sample, Tag
 from gateway.lines.queue import Caller, Ticket
 from gateway.protocols.failure import Failure, Outcome
-from gateway.protocols.values import Type, Value
+from gateway.protocols.values import Value
 
 T = TypeVar("T")
 _DEADLINE = 120  # seconds for one request, which may have to dial
@@ -52,8 +53,7 @@ class Source(ABC):
         """Its sample and its units."""
 
     @abstractmethod
-    def holds_text(self, name: str) -> bool:
-        """Whether a tag is known to, without asking its device."""
+    def holds_text(self, name: str) -> bool: ...
 
     @abstractmethod
     def write_tag(self, name: str, value: Value) -> None: ...
@@ -85,9 +85,7 @@ class ThroughGateway(Source):
 
     def holds_text(self, name: str) -> bool:
         alike = [t for t in self._client.tags(name) if t["name"].casefold() == name.casefold()]
-        return any(
-            isinstance(t["value"], str) for t in alike if len(alike) == 1 or t["name"] == name
-        )
+        return any(t["holds_text"] for t in alike if len(alike) == 1 or t["name"] == name)
 
     def write_tag(self, name: str, value: Value) -> None:
         self._client.post("/api/write", {"target": name, "value": value})
@@ -116,6 +114,7 @@ class Direct(Source):
         with _bad_address():
             place = self._place(address, len(values))
             check_writable(place.location, place.device.config)
+        self._learn_echo(place)
         self._ask(lambda ticket: place.write(values, ticket))
 
     def read_tag(self, name: str) -> tuple[Sample, str]:
@@ -123,14 +122,23 @@ class Direct(Source):
         return self._ask(lambda ticket: _once_heard(tag.read, ticket)), tag.units
 
     def holds_text(self, name: str) -> bool:
-        tag = self._tag(name)
-        if isinstance(tag, AddressTag):
-            return tag.config.kind is Type.STRING
-        return isinstance(tag.sample.value, str)
+        return self._tag(name).holds_text
 
     def write_tag(self, name: str, value: Value) -> None:
         tag = self._tag(name)
+        if isinstance(tag, AddressTag) and tag.writable:
+            self._learn_echo(tag.place)
         self._ask(lambda ticket: tag.write(value, ticket))
+
+    def _learn_echo(self, place: Place) -> None:
+        """The echo of a Modbus write of one value passes for its reply. A read's is noticed."""
+        device = place.device
+        if not (isinstance(device, ModbusDevice) and device.config.single_writes):
+            return
+        may_echo = device.station.policy.wired and not device.arbiter.line.echoes
+        if may_echo and place.location.size == 1 and device.config.share_reads:
+            with contextlib.suppress(RequestError):  # the address may only take writes
+                self._ask(place.read)
 
     def sleep(self, seconds: float) -> None:
         self._runner.run(asyncio.sleep(seconds))  # the line is heard meanwhile

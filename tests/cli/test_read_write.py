@@ -11,7 +11,7 @@ from gateway.simulators.port import SimulatedPort
 from gateway.simulators.slosyn.unit import SlosynUnit
 from gateway.simulators.xgb import Xgb
 from tests.support.commands import METER, Remote, invoke, started
-from tests.support.modbus import Bus, rtu, write_coil, write_many, write_one
+from tests.support.modbus import Bus, read, rtu, write_coil, write_many, write_one
 from tests.support.programs import free_port
 
 TAGS = """
@@ -70,7 +70,7 @@ async def test_a_tag_is_read_and_written_and_its_text_stays_text(plant):
     assert (await plant("write", "speed", "42.5")).exit_code == 0
     assert plant.words[10] == 4250
     assert (await plant("read", "speed")).stdout == "42.5 Hz\n"
-    assert (await plant("write", "label", "0123", "--type", "string")).exit_code == 0
+    assert (await plant("write", "label", "0123")).exit_code == 0
     assert json.loads((await plant("read", "label", "--json")).stdout)["value"] == "0123"
     assert (await plant("write", "LABEL", "007")).exit_code == 0
     assert plant.words[20:22] == [0x3030, 0x3700]
@@ -193,7 +193,27 @@ async def test_a_write_with_no_reply_is_sent_once_and_reported_as_in_doubt(wire)
     bus = wire()
     result = await invoke("write", "40001", 5, "--port", bus.path, "--timeout-ms", 30)
     assert result.exit_code == 1 and "may or may not" in result.stderr
-    assert bus.frames == [rtu(1, write_one(0, 5))]
+    assert [frame for frame in bus.frames if frame != rtu(1, read(0))] == [rtu(1, write_one(0, 5))]
+
+
+async def test_a_write_during_which_the_port_is_lost_is_in_doubt(plant):
+    plant.wire.device = lambda _: plant.wire.unplug()
+    assert "may or may not" in (await plant("write", "speed", 5)).stderr
+    assert "may or may not" not in (await plant("write", "speed", 5)).stderr
+
+
+@pytest.mark.parametrize(("station", "status"), [(1, 0), (2, 1)])
+async def test_the_echo_of_a_direct_write_is_no_confirmation(wire, station, status):
+    meter = Bus(1)
+    bus = wire(lambda frame: frame + (meter(frame) or b""))
+    where = "--port", bus.path, "--station", station, "--timeout-ms", 200 if status else 20_000
+    assert (await invoke("write", "40001", 5, *where)).exit_code == status
+    assert (meter.words[1][0] == 5) == (not status)
+
+
+async def test_a_direct_write_goes_to_an_address_that_cannot_be_read(wire):
+    bus = wire(lambda frame: rtu(1, b"\x83\x02") if frame[1] == 3 else frame)
+    assert (await invoke("write", "40001", 5, "--port", bus.path, *PATIENT)).exit_code == 0
 
 
 async def test_by_file(wire, tmp_path):
