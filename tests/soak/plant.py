@@ -73,10 +73,10 @@ class Door:
 
 
 class Plant:
-    def __init__(self, folder, ledger, seed):
+    def __init__(self, folder, ledger, seed, web_port):
         self._folder, self._ledger, self._dice = folder, ledger, random.Random(seed)
-        self.ports, self.views = {}, {}
-        self._pipes = {name: free_port() for name in _SCHEMES}
+        self.ports, self.views, self._taken = {}, {}, {web_port}
+        self._pipes = {name: self._new_port() for name in _SCHEMES}
         for line, members in _LINES.items():
             self._add_line(line, members)
         cells = {FIRST + 2 * index: MemoryCell(f"image[{index}]") for index in range(6)}
@@ -87,6 +87,13 @@ class Plant:
         self.former = devices.Former(ledger, FORMER_UNIT)
         self.ports["former"] = self._pty("former", [self.former], {"noise", "split"})
         self.doors = [*self._doors()]
+
+    def _new_port(self):
+        """None is bound yet, so a free one may have been drawn before."""
+        while (port := free_port()) in self._taken:
+            pass
+        self._taken.add(port)
+        return port
 
     def _pty(self, name, simulators, kinds):
         faults = Mishaps(self._ledger.counts, kinds)
@@ -102,7 +109,7 @@ class Plant:
         if protocol in ("modbus-tcp", "xgt-fenet"):
             faults = Mishaps(self._ledger.counts, {"drop", "late", "split"})
             dice = random.Random(self._dice.random())
-            self.ports[line] = Socket(simulators[0], protocol, faults, dice)
+            self.ports[line] = Socket(simulators[0], protocol, self._new_port(), faults, dice)
         else:
             kinds = ALL_FAULTS - {"corrupt"} if protocol == "slosyn" else ALL_FAULTS  # no checksum
             self.ports[line] = self._pty(line, simulators, kinds)
@@ -110,10 +117,10 @@ class Plant:
     def _doors(self):
         views = [*self.views.values()]
         for protocol in sorted(DIALECTS.keys() - {"xgt-fenet"}):
-            yield Door(protocol, protocol, free_port(), views)
-        yield Door("restless", "modbus-tcp", free_port(), views)  # reloads replace this one
+            yield Door(protocol, protocol, self._new_port(), views)
+        yield Door("restless", "modbus-tcp", self._new_port(), views)  # reloads replace this one
         for name in "monitored", "merging", "xgk", "image":
-            yield Door(f"fenet_{name}", "xgt-fenet", free_port(), [self.views[name]])
+            yield Door(f"fenet_{name}", "xgt-fenet", self._new_port(), [self.views[name]])
         for protocol in _SERIAL_SERVERS:
             yield Door(f"serial_{protocol}", protocol, self._folder / protocol, views)
 

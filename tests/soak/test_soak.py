@@ -27,7 +27,7 @@ SPARE_KILOBYTES, SPARE_TASKS = 4096, 2
 class Soak:
     def __init__(self, folder, site):
         self.ledger, self._site, self._seeds = Ledger(), site, random.Random(SEED)
-        self.plant = Plant(folder, self.ledger, self._seeds.random())
+        self.plant = Plant(folder, self.ledger, self._seeds.random(), site.port)
         self.subject = Subject(folder, self.plant, site)
         self.ports, self._masters = [*self.plant.ports.values()], []
         for door in self.plant.doors:

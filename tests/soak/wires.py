@@ -6,7 +6,6 @@ from time import monotonic
 
 from gateway.simulators.base import Faults
 from gateway.simulators.port import SimulatedPort
-from tests.support.programs import free_port
 
 TIMEOUT, LATE, GUARD = 0.15, 0.25, 1.2  # seconds
 _STALL = 0.3
@@ -72,10 +71,10 @@ class Pty(SimulatedPort):
 class Socket:
     """A Modbus TCP or FEnet device on loopback."""
 
-    def __init__(self, simulator, protocol, faults, dice):
+    def __init__(self, simulator, protocol, port, faults, dice):
         self._simulator, self._faults, self._dice = simulator, faults, dice
         self._is_fenet = protocol == "xgt-fenet"
-        self._port, self._writers = free_port(), set()
+        self._port, self._writers = port, set()
         self.address = f"tcp://127.0.0.1:{self._port}"
 
     async def __aenter__(self):
