@@ -14,8 +14,13 @@ from collections.abc import Callable
 from logging.handlers import RotatingFileHandler
 from pathlib import Path
 
-import structlog
-from structlog.typing import EventDict, FilteringBoundLogger, Processor
+# structlog imports rich if it can, for tracebacks that we do not use: 5 MB, and a fifth of a start.
+_rich = sys.modules.setdefault("rich", None)  # type: ignore[arg-type]
+import structlog  # noqa: E402
+from structlog.typing import EventDict, FilteringBoundLogger, Processor  # noqa: E402
+
+if _rich is None:
+    del sys.modules["rich"]
 
 BACKLOG = 10_000  # lines that may wait for the writing thread
 AUDIT_FILE_BYTES, AUDIT_FILES_KEPT = 20_000_000, 9

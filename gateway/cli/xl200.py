@@ -10,7 +10,7 @@ import click
 from gateway.cli.common import file_argument, load_file, load_options, run_loop
 from gateway.cli.direct import device_alone
 from gateway.cli.output import json_option, print_json, print_table
-from gateway.config.base import suggestion
+from gateway.config.base import key_texts, suggestion
 from gateway.config.root import Config
 from gateway.config.xl200 import Xl200Config, Xl200Dialect
 from gateway.lines.queue import Caller
@@ -35,8 +35,8 @@ def _dialect_options(command: Any) -> Any:
         "number_order": _ORDERS,
         "model": click.Choice([machine.value for machine in Machine], case_sensitive=False),
     }.items():
-        field = Xl200Dialect.model_fields[name]
-        text = f"{field.description}  [default: {field.default}]".replace("`", "")
+        default = Xl200Dialect.model_fields[name].default
+        text = f"{key_texts(Xl200Dialect)[name]}  [default: {default}]".replace("`", "")
         command = click.option(f"--{name.replace('_', '-')}", type=kind, help=text)(command)
     return command
 

@@ -2,7 +2,11 @@
 
 from __future__ import annotations
 
+import ast
 import difflib
+import functools
+import inspect
+import itertools
 import re
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass
@@ -73,11 +77,29 @@ LineName = Annotated[str, AfterValidator(lambda name, info: resolve_name("lines"
 DeviceName = Annotated[str, AfterValidator(lambda name, info: resolve_name("devices", name, info))]
 
 
+@functools.cache
+def key_texts(model: type[BaseModel]) -> dict[str, str]:
+    """The string under each field. pydantic could find them, but for every model at every start."""
+    texts = {}
+    for owner in reversed(model.__mro__[: model.__mro__.index(BaseModel)]):
+        [definition] = ast.parse(inspect.getsource(owner)).body
+        for pair in itertools.pairwise(ast.iter_child_nodes(definition)):
+            match pair:
+                case ast.AnnAssign(ast.Name(name)), ast.Expr(ast.Constant(str(text))):
+                    texts[name] = inspect.cleandoc(text)
+    return texts
+
+
+def _describe_keys(schema: dict[str, Any], model: type[BaseModel]) -> None:
+    for name, field in model.model_fields.items():
+        schema["properties"][field.alias or name]["description"] = key_texts(model)[name]
+
+
 class Model(BaseModel):
     """A table of the file. The string under each field is its text in the schema and reference."""
 
     model_config = ConfigDict(
-        extra="forbid", frozen=True, use_attribute_docstrings=True, defer_build=True
+        extra="forbid", frozen=True, defer_build=True, json_schema_extra=_describe_keys
     )
 
     @model_validator(mode="before")

@@ -6,7 +6,6 @@ from pydantic.json_schema import models_json_schema
 
 from gateway.config import catalog
 
-
 _BOUNDS = {"ge": "minimum", "le": "maximum", "gt": "exclusiveMinimum", "lt": "exclusiveMaximum"}
 
 

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 from gateway.config.modbus import ModbusDeviceConfig
 from gateway.devices.device import Device, LineDevice
 from gateway.lines.queue import Ticket
+from gateway.protocols.exchange import Exchange
 from gateway.protocols.failure import Refusal
 from gateway.protocols.modbus import pdu
 from gateway.protocols.modbus.exchange import Target
@@ -16,6 +17,8 @@ from gateway.protocols.modbus.model import Code, Span, Table
 
 if TYPE_CHECKING:
     from gateway.devices.plant import Plant
+
+_READS_KEPT = 64
 
 
 class ModbusDevice(LineDevice):
@@ -30,12 +33,15 @@ class ModbusDevice(LineDevice):
         self._target = Target(config.station, config.strict, broadcast, *limits)
         # What the gateway itself interprets must fit the request, whatever clients may be given.
         self._strict_target = Target(config.station, True, broadcast, *limits)
+        self._reads: dict[bytes, Exchange[bytes]] = {}  # clients ask the same again and again
         self._limited = limits != (pdu.READ_LIMIT[Table.HOLDING], pdu.READ_LIMIT[Table.COIL])
 
     def _limit(self, table: Table) -> int:
         return self.config.max_bits if table.holds_bits else self.config.max_registers
 
     def request(self, request: bytes, ticket: Ticket) -> Awaitable[bytes]:
+        if exchange := self._reads.get(request):
+            return self.arbiter.submit(exchange, self.station, ticket)
         if self._target.strict:
             pdu.check_size(request)
         if self._limited and request[0] in (1, 2, 3, 4, 15, 16, 23):
@@ -45,7 +51,12 @@ class ModbusDevice(LineDevice):
                 if request[0] == 23:
                     raise Refusal(Code.ILLEGAL_DATA_VALUE, "function 23 cannot be split")
                 return super().request(request, ticket)
-        return self.arbiter.submit(self._exchange(self._target, request), self.station, ticket)
+        exchange = self._exchange(self._target, request)
+        if exchange.key and self.config.protocol != "modbus-tcp":  # whose frames are numbered
+            if len(self._reads) >= _READS_KEPT:
+                self._reads.clear()
+            self._reads[request] = exchange
+        return self.arbiter.submit(exchange, self.station, ticket)
 
     def _ask(self, request: bytes, ticket: Ticket) -> Awaitable[bytes]:
         return self.ask(self._exchange(self._strict_target, request), ticket)

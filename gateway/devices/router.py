@@ -28,6 +28,7 @@ class Router:
     def __init__(self, plant: Plant) -> None:
         self._plant = plant
         self._units: dict[int, Device] = {}
+        self._masters: set[str] = set()
         self._configured: dict[tuple[str, int, str], ModbusDevice] = {}
         self._implicit: dict[tuple[str, int, str], ModbusDevice] = {}
 
@@ -35,6 +36,7 @@ class Router:
         """Follow the plant after its parts have changed."""
         plant = self._plant
         self._units = {unit: plant.device(name) for unit, name in plant.config.units.items()}
+        self._masters = {ref.name for ref in plant.parts if ref.section == "arbiters"}
         self._configured = {
             (device.config.line, device.config.station, device.config.protocol): device
             for device in plant.all("devices", ModbusDevice).values()
@@ -70,10 +72,10 @@ class Router:
             return device
         if unit == BROADCAST:
             return self._everyone(server) if server.broadcast else None
-        line = server.fallback_line
-        if line and unit <= _LAST_STATION and Ref("arbiters", line) in self._plant.parts:
-            return self.station(line, unit)
-        return None
+        line = server.fallback_line or ""
+        if line not in self._masters or unit > _LAST_STATION:
+            return None
+        return self.station(line, unit)
 
     def _everyone(self, server: UnitServerConfig) -> Device | None:
         """The serial lines of the server's units. To a serial master, every unit is a station."""

@@ -36,6 +36,11 @@ class Alarm:
             self._setting[2], self._setting[3] = divmod(nanoseconds, 1_000_000_000)
             _libc.timerfd_settime(self._fd, _ABSOLUTE, self._setting, None)
 
+    def set_by(self, when: float) -> None:
+        """Ring no later than this. So a timeout that is called off costs no system call."""
+        if when < self._when:
+            self.set(when)
+
     def _ring(self) -> None:
         try:
             os.read(self._fd, 8)

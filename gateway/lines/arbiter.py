@@ -1,6 +1,6 @@
 """The master of one line. It knows no protocol: codecs hand it Exchanges.
 
-It is a state machine with one timer rather than a task, so nothing stands between the end of a
+It is a state machine with timers rather than a task, so nothing stands between the end of a
 silence and the next frame. Every event ends in `_advance`.
 """
 
@@ -63,7 +63,7 @@ class Arbiter(Listener):
         #: Each gets the bytes that belong to no exchange.
         self.stray_listeners: list[Callable[[bytes], None]] = []
         self._loop = asyncio.get_running_loop()
-        self._alarm: Alarm | None = None
+        self._alarms: tuple[Alarm, Alarm] | None = None  # for the next frame, and for timeouts
         self._queue = Queue()
         self._cache = ReplyCache()
         self._flight: Flight | None = None
@@ -76,7 +76,7 @@ class Arbiter(Listener):
         self._landed = asyncio.Event()
 
     async def start(self) -> None:
-        self._alarm = Alarm(self._advance)
+        self._alarms = Alarm(self._advance), Alarm(self._advance)
         self.line.listener = self
         self._advance()
 
@@ -91,8 +91,8 @@ class Arbiter(Listener):
             self._cut_off(self._no_path())
             if self.line.listener is self:
                 self.line.listener = Listener()
-            if self._alarm:
-                self._alarm.close()
+            for alarm in self._alarms or ():
+                alarm.close()
 
     @property
     def depth(self) -> int:
@@ -221,19 +221,20 @@ class Arbiter(Listener):
                 self._reject(job, Failure(Outcome.EXPIRED, reason))
 
     def _advance(self) -> None:
-        if self._alarm is None:
+        if self._alarms is None:
             return
-        now = monotonic()
+        next_frame, timeouts = self._alarms
+        now, queue = monotonic(), self._queue
         if self._flight and self._flight.is_over(now):
             self._land(self._flight, now)
-        if now >= self._queue.next_expiry:
+        if now >= queue.next_expiry:
             self._drop_unwanted(now)
-        due = NEVER
-        if not self._flight and self._queue.depth and self.line.port:
-            due = self._dispatch(now)
+        if not self._flight and queue.depth and self.line.port:
+            next_frame.set(self._dispatch(now))
         if self._flight:
-            due = self._flight.due
-        self._alarm.set(min(due, self._queue.next_expiry))
+            timeouts.set_by(self._flight.due)
+        if queue.depth:
+            timeouts.set_by(queue.next_expiry)
 
     def _may_go(self, job: Job) -> bool:
         if self._hold:
@@ -307,16 +308,16 @@ class Arbiter(Listener):
             self._loop.call_soon(listener, data)
 
     def _land(self, flight: Flight, now: float) -> None:
-        self._flight = None
+        self._flight, found = None, flight.found
         if self._closed:
             self._landed.set()
-        if not self.line.config.echo:
+        if not self.line.config.echo and (self.line.echoes or not found or found.start):
             flight.learn_echo(self.line)
         self.record.landed(flight, now)
         if flight.failure:
             self._stray(flight.heard)
             self._missed(flight, flight.failure, now)
-        elif found := flight.found:
+        elif found:
             self.line.sent_until = min(self.line.sent_until, now)  # the reply proves that it left
             if self.stray_listeners:
                 self._stray(flight.heard[: found.start] + flight.heard[found.end :])

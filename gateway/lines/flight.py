@@ -25,6 +25,7 @@ class Flight:
         "_quiet_at",
         "_unfinished",
         "began",
+        "due",
         "error",
         "exchange",
         "failure",
@@ -57,21 +58,13 @@ class Flight:
             self._latest = self._deadline + policy.timeout + 2 * exchange.max_reply * line.character
         else:
             self._deadline = self._latest = self.sent_until + policy.turnaround
+        #: When `is_over` must be asked next, unless bytes come first.
+        self.due = self._deadline
 
     @property
     def merged(self) -> bool:
         """Whether it is one wider read in place of those that its jobs asked for."""
         return self.exchange is not self.jobs[0].exchange
-
-    @property
-    def due(self) -> float:
-        """When `is_over` must be asked next, unless bytes come first."""
-        if self._unfinished:
-            give_up = max(self._last_heard + self.station.policy.timeout, self._deadline)
-            if self._quiet_at != NEVER:
-                give_up = self._quiet_at
-            return min(give_up, self._latest)
-        return min(self._quiet_at, self._deadline)
 
     @property
     def guard_until(self) -> float:
@@ -111,7 +104,15 @@ class Flight:
         else:
             if isinstance(result, Found):
                 self.found = result
+                return
             self._unfinished = result is Wait.REST
+        if not self._unfinished:
+            self.due = min(self._quiet_at, self._deadline)
+        elif quiet:
+            give_up = max(self._last_heard + self.station.policy.timeout, self._deadline)
+            self.due = min(give_up, self._latest)
+        else:
+            self.due = min(self._quiet_at, self._latest)
 
     def is_over(self, now: float) -> bool:
         if now < self.due:

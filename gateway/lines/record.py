@@ -100,8 +100,7 @@ class Record:
                     sent=flight.frame[:64].hex(" "),
                     heard=heard[:64].hex(" "),
                 )
-        if self.observers:
-            self._tell(lambda observer: observer.landed(flight))
+        self._tell(lambda observer: observer.landed(flight))
 
     def failed(self, flight: Flight, now: float, cost: float) -> None:
         """A request has used up its attempts."""

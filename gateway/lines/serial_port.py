@@ -37,27 +37,25 @@ class _Transport(SerialTransport):  # type: ignore[misc]
             self._abort(ConnectionResetError("the port hung up"))
 
     def write(self, data: bytes) -> None:
-        if not self._closing:
-            self._write_buffer.append(data)
-            if not self._has_writer:
-                self._write_ready()
-            if self._write_buffer:
-                self._maybe_pause_protocol()
+        if not self._closing and (rest := data if self._has_writer else self._write_some(data)):
+            self._write_buffer.append(rest)
+            self._ensure_writer()
+            self._maybe_pause_protocol()
 
-    def _write_ready(self) -> None:
-        data = b"".join(self._write_buffer)
-        self._write_buffer.clear()
+    def _write_some(self, data: bytes) -> bytes:
+        """Returns what the port would not take yet."""
         try:
-            data = data[os.write(self._serial.fd, data) :]
+            return data[os.write(self._serial.fd, data) :]
         except BlockingIOError:
-            pass
+            return data
         except OSError as error:
             self._abort(error)
-            return
-        if data:
-            self._write_buffer.append(data)
-            self._ensure_writer()
-        else:
+            return b""
+
+    def _write_ready(self) -> None:
+        rest = self._write_some(b"".join(self._write_buffer))
+        self._write_buffer[:] = [rest] if rest else []
+        if not rest:
             self._remove_writer()
         self._maybe_resume_protocol()
 

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import gc
 import resource
 import signal
 import time
@@ -77,6 +78,7 @@ async def serve(
             log.log.warning("checksums run in Python, which is slower; reinstall with a C compiler")
         log.log.info("running", version=__version__)
         notify("READY=1", "STATUS=Running")
+        gc.freeze()  # else each full collection walks all the modules, and holds the lines up
         started()
         while await signalled.wait() and wanted.keys() == {signal.SIGHUP}:
             wanted.clear()

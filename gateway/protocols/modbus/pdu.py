@@ -6,7 +6,8 @@ between decoding and encoding. It also checks no lengths, so those are checked h
 
 import struct
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import lru_cache
 
 from pymodbus.pdu import ModbusPDU
 from pymodbus.pdu import bit_message as bits
@@ -43,7 +44,7 @@ _NAMES = {
 }
 
 
-@dataclass(slots=True)
+@dataclass(frozen=True, slots=True)
 class Operation:
     """What a request does to the four tables. Function 23 writes and then reads."""
 
@@ -78,15 +79,22 @@ def _written(table: Table, fields: bytes, limit: int) -> Operation:
     return Operation(write=span, values=values_of(span, fields[3:]))
 
 
+@lru_cache(256)  # clients ask the same again and again
+def _decode_read(request: bytes) -> Operation:
+    check_size(request)
+    table, (start, size) = _READ_TABLES[request[0]], struct.unpack_from(">HH", request, 1)
+    return Operation(_span(table, start, size, READ_LIMIT[table]))
+
+
 def decode(request: bytes) -> Operation:
     """Interpret functions 1-6, 15, 16, 22 and 23. Raises the Refusal that the standard asks for."""
     function = request[0]
+    if function in _READ_TABLES:
+        return _decode_read(request)
     if function not in _REQUESTS and function not in (22, 23):
         raise Refusal(Code.ILLEGAL_FUNCTION, f"function {function} is not served")
     check_size(request)
     start, number = struct.unpack_from(">HH", request, 1)
-    if table := _READ_TABLES.get(function):
-        return Operation(_span(table, start, number, READ_LIMIT[table]))
     if function == 5:
         if number not in (0, 0xFF00):
             raise Refusal(Code.ILLEGAL_DATA_VALUE, "a coil takes FF00 or 0000")
@@ -98,8 +106,7 @@ def decode(request: bytes) -> Operation:
         return Operation(write=Span(Table.HOLDING, start, 1), values=[others], keep=number)
     if function == 23:
         operation = _written(Table.HOLDING, request[5:], 121)
-        operation.read = _span(Table.HOLDING, start, number, READ_LIMIT[Table.HOLDING])
-        return operation
+        return replace(operation, read=_span(Table.HOLDING, start, number, 125))
     table = Table.COIL if function == 15 else Table.HOLDING
     return _written(table, request[1:], WRITE_LIMIT[table])
 

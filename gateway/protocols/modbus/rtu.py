@@ -41,16 +41,28 @@ def _size_before_silence(data: bytes) -> int:
 
 
 class RtuExchange(ModbusExchange):
-    __slots__ = ("_frame",)
+    __slots__ = ("_frame", "_head", "_size")
 
     def __init__(self, target: Target, pdu: bytes) -> None:
         super().__init__(target, pdu)
         self._frame = encode(target.station, pdu)
+        # The reply to a plain read is known but for its data, unless our echo begins like it.
+        self._head = self._frame[:1] + self._prefix
+        plain = pdu[0] <= 4 and len(self._head) == 3 and not self._frame.startswith(self._head)
+        self._size = 5 + self._head[2] if plain and self._head[2] <= MAX_FRAME - 5 else 0
 
     def frame(self) -> bytes:
         return self._frame
 
     def find_reply(self, data: bytes, quiet: bool) -> Found[bytes] | Wait:
+        if len(data) <= self._size and data.startswith(self._head) and not quiet:
+            if len(data) < self._size:
+                return Wait.REST
+            if not crc16(data):
+                return Found(data[1:-2], 0, self._size)
+        return self._search(data, quiet)
+
+    def _search(self, data: bytes, quiet: bool) -> Found[bytes] | Wait:
         station, function, frame = self.target.station, self.pdu[0], self._frame
         position = 0
         error: FrameError | None = None
@@ -100,7 +112,7 @@ class RtuExchange(ModbusExchange):
             if data[0] != station:
                 raise FrameError(f"station {data[0]} answered a request to station {station}")
             return self._accept(data[1 : whole - 2], 0, whole)
-        head = self._frame[:1] + self._prefix
+        head = self._head
         if len(data) >= len(head) + 2 and not crc16(head + data[len(head) :]):
             raise ChecksumError("wrong CRC")  # only its first bytes are damaged
         return Wait.START

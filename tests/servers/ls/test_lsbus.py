@@ -1,3 +1,5 @@
+import asyncio
+
 import pytest
 
 from tests.support.ls import Drive, bus_ack, bus_enq, bus_nak, device, server
@@ -86,6 +88,7 @@ async def test_a_broadcast_over_tcp_outlives_the_next_request(gateway, wire):
     master = await running.client(port)
     master.writer.write(bus_enq("01R00051") + bus_enq("FFW000610001"))
     held = await bus.next_frame()
+    await asyncio.sleep(0.05)  # the master's timeout
     master.writer.write(bus_enq("01Y"))
     assert await master.reader.readuntil(b"\x04") == bus_nak("01YIA")
     bus.device = drive
