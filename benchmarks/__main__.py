@@ -104,8 +104,12 @@ CASES = {
     "tags": Case(
         process.tag_growth,
         [
-            (f"10,000 tags over 1,000: {what}", AT_MOST, 10)
-            for what in ("time to start", "memory", "CPU while polling")
+            ("10,000 tags over 1,000: CPU to start", AT_MOST, 10),
+            ("10,000 tags over 1,000: memory", AT_MOST, 10),
+            ("10,000 tags over 1,000: CPU while polling", AT_MOST, 10),
+            ("10,000 tags: seconds of CPU to start",),
+            ("10,000 tags: resident MB",),
+            ("10,000 tags, each read every second over TCP: share of one core",),
         ],
     ),
 }

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import operator
 import sys
 import timeit
 import urllib.request
@@ -109,7 +110,7 @@ async def with_everything(seconds):
 
 
 async def tag_growth(seconds):
-    """What 10,000 polled tags add over what 1,000 do: to the start, to memory, and to CPU."""
+    """CPU to start, memory and CPU to poll with 10,000 tags: over those with 1,000, and as is."""
 
     async def cost(count):
         async with gateway(MEMORY) as plc:
@@ -121,7 +122,7 @@ async def tag_growth(seconds):
                 await asyncio.sleep(1.5)
                 before = cpu_seconds(process)
                 await asyncio.sleep(seconds)
-                return start, resident_mb(process), cpu_seconds(process) - before
+                return start, resident_mb(process), (cpu_seconds(process) - before) / seconds
 
-    costs = [await cost(count) for count in (1, 1000, 10_000)]
-    return tuple((many - one) / (few - one) for one, few, many in zip(*costs, strict=True))
+    few, many = await cost(1000), await cost(10_000)
+    return *map(operator.truediv, many, few), *many

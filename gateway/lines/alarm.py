@@ -54,3 +54,26 @@ class Alarm:
             self._loop.remove_reader(self._fd)
             os.close(self._fd)
             self._fd = -1
+
+
+class HeadStart:
+    """How long before the end of a silence to begin on the next frame.
+
+    Waking up and choosing the frame can take 0.2 ms, which is 3% of a fast line. So both happen
+    within the silence. The time settles where one frame in four is ready too soon, and then by so
+    little that waiting it out in a loop costs next to nothing.
+    """
+
+    MOST, STEP = 250e-6, 3e-6
+
+    def __init__(self) -> None:
+        self.seconds = 0.0
+
+    def wait_until(self, when: float) -> None:
+        """Blocks for no longer than the head start."""
+        if time.monotonic() < when:
+            self.seconds = max(0, self.seconds - 3 * self.STEP)
+            while time.monotonic() < when:
+                pass
+        elif self.seconds < self.MOST:
+            self.seconds += self.STEP

@@ -245,11 +245,12 @@ class Arbiter(Listener):
     def _dispatch(self, now: float) -> float:
         """Start the next job if its time has come. Else return when to look again."""
         line = self.line
-        idle_since = line.idle_since
+        idle_since, head_start = line.idle_since, line.head_start.seconds
+        start = self._resting_until
         if self._last_station and self._last_station.policy.wired:
-            start = max(idle_since + line.silence, self._resting_until)
-            if now < start:
-                return start
+            start = max(start, idle_since + line.silence)
+        if now < start - head_start:
+            return start - head_start
         if self._guards and min(self._guards.values()) <= now:
             if line.require_port().has_input():  # after a stall, the late reply may be unread
                 return now
@@ -261,8 +262,8 @@ class Arbiter(Listener):
         if job is None:
             return min(self._guards.values(), default=NEVER)
         policy = job.station.policy
-        start = idle_since + max(policy.pause, line.silence if policy.wired else 0)
-        if now < start:
+        start = max(start, idle_since + max(policy.pause, line.silence if policy.wired else 0))
+        if now < start - (head_start if job.exchange else 0):
             job.chosen_at = job.chosen_at or now
             if now < job.chosen_at + policy.pause + policy.timeout or policy.pause <= line.silence:
                 return start
@@ -281,7 +282,7 @@ class Arbiter(Listener):
             self._cache.forget(job.station if exchange.max_reply else None)
         self._last_station = job.station
         try:
-            self._flight = Flight(jobs, exchange, line, now)
+            self._flight = Flight(jobs, exchange, line, max(start, now))
         except Exception as error:  # a codec that cannot build its frame must not stop the line
             for each in jobs:
                 each.future.set_exception(error)

@@ -38,13 +38,13 @@ class Flight:
         "station",
     )
 
-    def __init__(self, jobs: list[Job], exchange: Exchange[Any], line: Line, now: float) -> None:
-        """Sends the request."""
+    def __init__(self, jobs: list[Job], exchange: Exchange[Any], line: Line, start: float) -> None:
+        """Sends the request at `start`."""
         self.jobs, self.exchange, self.station = jobs, exchange, jobs[0].station
         policy = self.station.policy
-        self.began = now
+        self.began = start
         self.frame = exchange.frame()
-        self.sent_until = line.send(self.frame, policy.wired)
+        self.sent_until = line.send(self.frame, policy.wired, start)
         self.heard = b""
         self.first_heard = self._last_heard = 0.0
         self.found: Found[Any] | None = None

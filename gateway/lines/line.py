@@ -7,6 +7,7 @@ from time import monotonic
 from typing import Any
 
 from gateway.config.lines import LineConfig, character_time, frame_silence
+from gateway.lines.alarm import HeadStart
 from gateway.lines.echo import EchoFilter
 from gateway.lines.port import Port, PortError
 from gateway.lines.tap import Tap
@@ -91,6 +92,7 @@ class Line:
         self.fault: str | None = None
         self.echoes = config.echo
         self.echo = EchoFilter()
+        self.head_start = HeadStart()
         #: When the last byte came in, and when the last byte that we sent will have left.
         self.heard_at = self.sent_until = 0.0
         #: What is heard just after this may be the end of a frame.
@@ -123,9 +125,15 @@ class Line:
             raise PortError(self.fault or f"{self.config.port} is not open")
         return self.port
 
-    def send(self, data: bytes, wired: bool = True) -> float:
-        """Write now, and return when the last byte will have left. Raises PortError when down."""
-        self.require_port().write(data)
+    def send(self, data: bytes, wired: bool = True, not_before: float = 0) -> float:
+        """Write, and return when the last byte will have left. Raises PortError when down.
+
+        `not_before` may be at most the `head_start` away.
+        """
+        port = self.require_port()
+        if not_before:
+            self.head_start.wait_until(not_before)
+        port.write(data)
         now = monotonic()
         follows = now < self.sent_until
         self.bytes_sent += len(data)
