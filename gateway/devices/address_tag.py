@@ -5,7 +5,6 @@ import time
 from decimal import Decimal
 from functools import lru_cache
 
-from gateway.config.addresses import WHOLE_WORD
 from gateway.config.tags import TagConfig
 from gateway.devices.device import Device
 from gateway.devices.memory import Memory
@@ -14,8 +13,7 @@ from gateway.devices.tag import Quality, Sample, Tag
 from gateway.lines.queue import Ticket
 from gateway.protocols import values
 from gateway.protocols.failure import Failure, Outcome, Refusal
-from gateway.protocols.modbus import pdu
-from gateway.protocols.modbus.model import Code, Table
+from gateway.protocols.modbus.model import Code
 from gateway.protocols.values import Order, Type, Value
 
 
@@ -48,16 +46,11 @@ class AddressTag(Tag):
         return self._kind is Type.STRING
 
     def overtakes(self, value: Value) -> bool:
-        where = self.place.location
-        if not isinstance(where.space, Table) or where.mask != WHOLE_WORD:
-            return False
         try:
             words = self._encode(value)
         except ValueError:
             return False
-        return len(words) == 1 and self.place.device.overtakes(
-            pdu.write_request(where.space, where.start, words, True)
-        )
+        return self.place.overtakes(words)
 
     async def read(self, ticket: Ticket) -> Sample:
         try:

@@ -9,6 +9,7 @@ from gateway.devices.memory import Memory
 from gateway.devices.xgt.variables import rewriting, variables_of
 from gateway.lines.queue import Ticket
 from gateway.protocols.failure import Refusal
+from gateway.protocols.modbus import pdu
 from gateway.protocols.modbus.model import Code, Table
 from gateway.protocols.xgt.names import Size, Variable
 
@@ -35,6 +36,15 @@ class Place:
         """Its own values, out of the words or bits in which it lies."""
         where = self.location
         return values if where.mask == WHOLE_WORD else [(values[0] & where.mask) >> where.shift]
+
+    def overtakes(self, values: Sequence[int]) -> bool:
+        """Whether writing these is a stop, as in `Device.overtakes`."""
+        where = self.location
+        if not isinstance(where.space, Table) or where.mask != WHOLE_WORD:
+            return False
+        if len(values) != 1 or not 0 <= values[0] <= WHOLE_WORD:
+            return False
+        return self.device.overtakes(pdu.write_request(where.space, where.start, values, True))
 
     async def read(self, ticket: Ticket) -> list[int]:
         """Raises a Failure."""

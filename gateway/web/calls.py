@@ -5,6 +5,7 @@ import time
 from collections import deque
 from collections.abc import Awaitable, Callable, Coroutine
 from dataclasses import dataclass
+from functools import partial
 from http import HTTPStatus
 from typing import Annotated, Any, TypeVar
 
@@ -74,7 +75,10 @@ def _find(kind: str, name: str, known: dict[str, T]) -> T:
     wanted = name.strip().casefold()
     if len(alike := [each for each in known if each.casefold() == wanted]) == 1:
         return known[alike[0]]
-    hint = suggestion(name, known) if len(known) <= _MOST_SUGGESTED else ""
+    near = [*known]
+    if len(near) > _MOST_SUGGESTED:
+        near = [each for each in near if each[:3].casefold() == wanted[:3]]
+    hint = suggestion(name, near) if len(near) <= _MOST_SUGGESTED else ""
     raise Rejection(HTTPStatus.NOT_FOUND, f"there is no {kind} {name}{hint}")
 
 
@@ -126,8 +130,8 @@ class Calls:
             body = await _parse(request, _Write)
             record.where = body.target
             record.what = f"write {body.value if body.values is None else body.values!r:.1000}"
-            send = self._sender(body)
-            self._check_room()
+            send, stops = self._sender(body)
+            self._check_room(stops)
             self._check_new(body.id)
         except Rejection as rejection:
             record.end(Outcome.DENIED, rejection)
@@ -147,8 +151,8 @@ class Calls:
         await self._call(request, audited)
         return reply({"outcome": Outcome.OK})
 
-    def _sender(self, body: _Write) -> Callable[[Ticket], Awaitable[None]]:
-        """What carries the write out, if it is allowed."""
+    def _sender(self, body: _Write) -> tuple[Callable[[Ticket], Awaitable[None]], bool]:
+        """What carries the write out, if it is allowed, and whether it is a stop."""
         value, values = body.value, body.values
         if self._config.writes == "off":
             raise Rejection(HTTPStatus.FORBIDDEN, "writing is off; see `writes` in [web]")
@@ -158,13 +162,13 @@ class Calls:
             tag = self._tag(body.target)
             if not tag.writable:
                 raise Rejection(HTTPStatus.FORBIDDEN, f"the tag {tag.name} is not writable")
-            return lambda ticket: tag.write(value, ticket)
+            return partial(tag.write, value), tag.overtakes(value)
         if self._config.writes != "all":
             raise Rejection(HTTPStatus.FORBIDDEN, 'an address needs writes = "all" in [web]')
         if values is None or value is not None:
             raise Rejection(HTTPStatus.BAD_REQUEST, "an address takes a list of `values`")
         _, place = self._place(body.target, len(values), writing=True)
-        return lambda ticket: place.write(values, ticket)
+        return partial(place.write, values), place.overtakes(values)
 
     def _tag(self, name: str) -> Tag:
         return _find("tag", name, tags_of(self._plant))
@@ -185,10 +189,11 @@ class Calls:
             raise Rejection(HTTPStatus.BAD_REQUEST, str(error)) from None
         return str(address), place
 
-    def _check_room(self) -> None:
+    def _check_room(self, stops: bool = False) -> None:
+        """Stops have room of their own, so that other calls cannot crowd them out."""
         if self._closed:
             raise Rejection(HTTPStatus.SERVICE_UNAVAILABLE, "the web server is closing")
-        if len(self._running) >= MAX_CALLS:
+        if len(self._running) >= MAX_CALLS * (2 if stops else 1):
             reason = f"{MAX_CALLS} reads and writes are under way already"
             raise Rejection(HTTPStatus.SERVICE_UNAVAILABLE, reason)
 

@@ -4,6 +4,7 @@ import pytest
 
 from gateway.web import calls
 from tests.support.modbus import registers, rtu, write_many
+from tests.support.slosyn import chain
 from tests.support.waiting import eventually
 
 TAGS = """[tags]
@@ -156,3 +157,30 @@ async def test_calls_are_bounded(start, site, bus, monkeypatch):
     bus.write(rtu(1, registers([4])))
     await reading
     await site.ask("/api/read", {"target": "image:40001"})
+
+
+@pytest.mark.parametrize(
+    "stop", [{"target": "axis.stop", "value": 1}, {"target": "axis:coil:0", "values": [1]}]
+)
+async def test_a_stop_is_not_crowded_out(gateway, site, devices, bus, tmp_path, monkeypatch, stop):
+    monkeypatch.setattr(calls, "MAX_CALLS", 1)
+    axis = (
+        f'[lines.chain]\nport = "{tmp_path}/chain"\nformat = "8N2"\ntimeout_ms = 5000\n'
+        '[devices.axis]\nline = "chain"\nprotocol = "slosyn"\nstation = 11\nallow_motion = true\n'
+    )
+    async with chain(tmp_path / "chain", 11):
+        await gateway(devices + axis + site.table(writes="all"))
+        bus.device = None
+        reading = asyncio.create_task(site.ask("/api/read", {"target": "meter:40001"}))
+        await bus.next_frame()
+        assert (await site.request("/api/write", {"target": "axis.x_jog", "value": 1}))[0] == 503
+        assert await site.ask("/api/write", stop) == {"outcome": "ok"}
+        bus.write(rtu(1, registers([4])))
+        await reading
+
+
+async def test_a_misspelt_tag_is_recognised_among_many(start, site, monkeypatch):
+    monkeypatch.setattr(calls, "_MOST_SUGGESTED", 1)
+    await start()
+    _, reply = await site.request("/api/read", {"target": "limmit"})
+    assert 'did you mean "limit"' in reply["error"]
