@@ -28,7 +28,7 @@ class SlosynConfig(StationConfig):
     """Pulses a second for a move that names none. By default the unit's present feed rate."""
     order: Annotated[Literal["abcd", "cdab"], AnyCase] = "abcd"
     """A 32-bit value has its high word first (`abcd`) or last (`cdab`)."""
-    every_ms: Rate = 0
+    tags_every_ms: Rate = 0
     """How often the status tags are read. With 0, only on demand."""
     tags: tuple[Annotated[TagGroup, AnyCase], ...] = ("status", "commands", "parameters")
     """The groups of tags that it offers."""

@@ -32,7 +32,7 @@ def tags_of(device: Device, config: SlosynConfig) -> Iterator[AddressTag]:
             order=Order(config.order) if point.type.words() > 1 else None,
             units=units,
             writable=writable,
-            every_ms=config.every_ms if polled else 0,
+            every_ms=config.tags_every_ms if polled else 0,
         )
         return AddressTag(f"{device.name}.{point.name}", device, settings)
 

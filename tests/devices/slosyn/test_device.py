@@ -124,7 +124,7 @@ async def test_a_parameter_that_the_unit_did_not_take_is_reported(rig):
 
 
 async def test_tags_follow_the_unit_and_command_it(rig):
-    it = await rig('allow_motion = true\norder = "CDAB"\nevery_ms = 100', stations=[12])
+    it = await rig('allow_motion = true\norder = "CDAB"\ntags_every_ms = 100', stations=[12])
     tags = {tag.name.removeprefix("u12."): tag for tag in it.device().tags()}
     assert len(tags) == len(list(it.device().tags()))
     it.units[12].state.inputs = {"input_2", "trigger_1"}
