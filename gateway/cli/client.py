@@ -14,7 +14,7 @@ from urllib.parse import urlencode
 import click
 
 from gateway.config.endpoints import Endpoint
-from gateway.diagnosis.meaning import printable
+from gateway.protocols.text import printable
 
 DEFAULT_ADDRESS = "127.0.0.1:8502"
 TOKEN_VARIABLE = "SERIAL_GATEWAY_TOKEN"

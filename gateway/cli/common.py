@@ -31,6 +31,16 @@ ENDPOINT = _EndpointType()
 file_argument = click.argument("file", type=click.Path(path_type=Path))
 
 
+def loopback_only(context: object, parameter: object, web: Endpoint | None) -> Endpoint | None:
+    """For a `--web` option, which has no token to go with it."""
+    if web and not web.is_loopback:
+        raise click.BadParameter(
+            f"any address but loopback needs a token, which only a file's [web] can give. From "
+            f"another computer, use a tunnel: ssh -L {web.port}:127.0.0.1:{web.port} THIS-COMPUTER"
+        )
+    return web
+
+
 def line_options(command: F) -> F:
     """Adds `baud`, `format`, `timeout_ms` and `echo`, named as the keys of a line are."""
     for option in [

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import click
 
-from gateway.cli.common import ENDPOINT, load_file, run_loop
+from gateway.cli.common import ENDPOINT, load_file, loopback_only, run_loop
 from gateway.config.endpoints import Endpoint
 from gateway.service.daemon import serve
 from gateway.simulators.scenes.stage import Stage
@@ -25,7 +25,12 @@ _SCENES = ("modbus", "ls", "polls", "xmit", "frames", "xl200", "slosyn")
     help="Where Modbus TCP clients connect.",
 )
 @click.option(
-    "--web", type=ENDPOINT, default="127.0.0.1:8502", show_default=True, help="The status page."
+    "--web",
+    type=ENDPOINT,
+    default="127.0.0.1:8502",
+    show_default=True,
+    callback=loopback_only,
+    help="The page's loopback address.",
 )
 def demo(listen: Endpoint, web: Endpoint) -> None:
     """Run the gateway with a simulated plant. No hardware is needed."""
@@ -40,17 +45,20 @@ async def _play(listen: Endpoint, web: Endpoint) -> None:
         parts = [await scene.play(stage) for scene in scenes]
         parts.append(f'[servers.scada]\nprotocol = "modbus-tcp"\nlisten = "{listen}"\n')
         parts.append(f'[web]\nlisten = "{web}"\n')
+        parts.append('[log]\nlevel = "warning"\n')  # else the start buries the invitation
         path = folder / "demo.toml"
         path.write_text("\n".join(parts), encoding="utf-8")
         loaded = load_file(path)
 
         def invite() -> None:
-            units = ", ".join(f"{u} {name}" for u, name in sorted(loaded.config.units.items()))
+            units = [f"{unit} {name}" for unit, name in sorted(loaded.config.units.items())]
             command = shutil.which("serial-gateway") or "serial-gateway"
             click.echo(
                 f"\nThe demo plant is running. Ctrl-C ends it.\n"
                 f"  The page       http://{web}/\n"
-                f"  Modbus TCP     {listen}, units {units}\n"
+                f"  Modbus TCP     {listen}\n"
+                f"  Units          {', '.join(units[:6])},\n"
+                f"                 {', '.join(units[6:])}\n"
                 f"  Configuration  {path}\n"
                 f"Try this in another terminal:\n"
                 f"  {command} read meter:holding:0 --count 4 --gateway {web}\n"

@@ -11,11 +11,12 @@ from gateway.cli.client import GATEWAY_PARAMETERS, Client, gateway_options
 from gateway.cli.common import load_options, run_loop
 from gateway.cli.options import end_on_sigterm, refuse_given, spelled
 from gateway.cli.output import clock, json_option, print_json
-from gateway.diagnosis.meaning import describe, printable
+from gateway.diagnosis.meaning import describe
 from gateway.diagnosis.passive import listen
 from gateway.diagnosis.pcap import PcapWriter
 from gateway.lines.port import PortError
 from gateway.lines.tap import Frame
+from gateway.protocols.text import printable
 from gateway.web.frame_json import frame_as_json
 
 _SHOWN_BYTES = 24

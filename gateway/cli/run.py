@@ -12,8 +12,10 @@ from gateway.cli.common import (
     line_options,
     load_file,
     load_options,
+    loopback_only,
     run_loop,
 )
+from gateway.cli.options import rs485_option
 from gateway.config.endpoints import Endpoint
 from gateway.service.daemon import serve
 
@@ -32,6 +34,7 @@ def run(file: Path) -> None:
 @click.command()
 @click.argument("port")
 @line_options
+@rs485_option
 @click.option("--retries", default=1, show_default=True, help="Further attempts at a read.")
 @click.option(
     "--listen",
@@ -42,7 +45,9 @@ def run(file: Path) -> None:
 )
 @click.option("--read-only", is_flag=True, help="Refuse all writes.")
 @click.option("--broadcast", is_flag=True, help="Let a write to unit 0 reach every station.")
-@click.option("--web", type=ENDPOINT, help="Serve the status page at this loopback address.")
+@click.option(
+    "--web", type=ENDPOINT, callback=loopback_only, help="Serve the page at this loopback address."
+)
 def bridge(
     port: str,
     listen: Endpoint,

@@ -22,13 +22,13 @@ from gateway.config.root import Config
 from gateway.devices.slosyn.console import CHARACTERS, Console
 from gateway.devices.slosyn.device import SlosynDevice
 from gateway.devices.slosyn.transfer import Progress, Transfer
-from gateway.diagnosis.meaning import printable
 from gateway.lines.queue import Caller
 from gateway.protocols.failure import Failure, Outcome
 from gateway.protocols.slosyn import backup as backups
 from gateway.protocols.slosyn import script as scripts
 from gateway.protocols.slosyn.backup import Backup
 from gateway.protocols.slosyn.codes import Effect
+from gateway.protocols.text import printable
 
 _SEND_PATIENCE = 600.0  # a whole listing at 300 baud
 _LINE_KEYS, _DEVICE_KEYS = ("baud", "format", "timeout_ms", "echo"), ("station", "allow_motion")
@@ -185,7 +185,7 @@ def _read_backup(path: Path) -> Backup:
 @_allow_motion
 @click.option("--check", is_flag=True, help="Only check BACKUP, and open no port.")
 def restore(target: _Target, path: Path, check: bool) -> None:
-    """Give the unit the parameters and the program in BACKUP, and verify them.
+    """Write BACKUP to the unit, and verify it.
 
     \b
     Example:

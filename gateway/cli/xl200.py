@@ -60,7 +60,9 @@ def xl200() -> None:
 @_dialect_options
 @json_option
 def layout(file: Path | None, device: str | None, as_json: bool, **options: Any) -> None:
-    """Print the address map of an xl200 DEVICE in FILE, or of a list of features.
+    """Print the address map for a PLC programmer.
+
+    It is that of an xl200 DEVICE in FILE, or of a list of features.
 
     \b
     Examples:
@@ -119,9 +121,9 @@ def _former(config: Config, name: str | None) -> Xl200Config:
 def inspect(
     file: Path, device: str, config_address: int | None, as_json: bool, **options: Any
 ) -> None:
-    """Read the block of the PLC that is DEVICE in FILE, and report its faults.
+    """Report the faults of the block in a PLC.
 
-    Nothing is written. The exit status is 1 if an error is found.
+    The PLC is DEVICE in FILE. Nothing is written. The exit status is 1 if an error is found.
 
     \b
     Example:

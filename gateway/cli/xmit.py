@@ -42,7 +42,7 @@ def xmit() -> None:
     help="The period of the poll.",
 )
 def explain(words: tuple[str, ...], family: str, every_ms: int) -> None:
-    """Put a table from an old PLC into words, and print the poll that does the same.
+    """Explain an old PLC's table, and print the poll for it.
 
     \b
     The number of WORDS tells what they are:

@@ -1,5 +1,6 @@
 """TCP addresses as people write them."""
 
+import ipaddress
 import re
 from typing import Annotated, Any, NamedTuple
 
@@ -23,6 +24,13 @@ class Endpoint(NamedTuple):
         if not 1 <= int(match["port"]) <= 0xFFFF:
             raise ValueError(f"the TCP port {match['port']} is not from 1 to 65535")
         return cls((match["ipv6"] or match["host"] or "127.0.0.1").lower(), int(match["port"]))
+
+    @property
+    def is_loopback(self) -> bool:
+        try:
+            return ipaddress.ip_address(self.host).is_loopback
+        except ValueError:
+            return self.host == "localhost"
 
     def collides_with(self, other: "Endpoint") -> bool:
         """Whether the two cannot both be bound. `[::]` takes IPv6 alone."""

@@ -12,6 +12,7 @@ from gateway.config.base import NAME, Key, Problem, Ref, Section, suggestion
 from gateway.config.messages import problems_of
 from gateway.config.root import Config
 from gateway.config.text import read_bytes
+from gateway.protocols.text import printable
 
 
 class ConfigError(Exception):
@@ -33,11 +34,13 @@ def load(path: Path) -> Loaded:
         text, doubtful = syntax.decode(read_bytes(path))
     except ValueError as error:
         raise ConfigError([f"{path}: {error}"]) from None
-    loaded = loads(text, path)
-    if doubtful:
-        warning = "this is not UTF-8, so it was read as Windows-1252; save the file as UTF-8"
-        loaded.warnings.append(f"{path}:{doubtful}: warning: {warning}")
-    return loaded
+    guess = "this is not UTF-8, so it was read as Windows-1252; save the file as UTF-8"
+    doubts = [f"{path}:{doubtful}: warning: {guess}"] if doubtful else []
+    try:
+        loaded = loads(text, path)
+    except ConfigError as error:
+        raise ConfigError(error.messages + doubts) from None
+    return Loaded(loaded.config, loaded.warnings + doubts)
 
 
 def loads(text: str, path: Path = Path("configuration")) -> Loaded:
@@ -125,5 +128,4 @@ def _within(ref: Ref, problem: Problem) -> Problem:
 def _message(path: Path, line: int | None, problem: Problem) -> str:
     key = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in problem.key)
     parts = [f"{path}:{line}" if line else str(path), "warning" * problem.warning, key[1:]]
-    text = ": ".join([*filter(None, parts), problem.message])
-    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+    return printable(": ".join([*filter(None, parts), problem.message]))

@@ -17,6 +17,7 @@ _HEADER = re.compile(rf"\s*\[(\[?)\s*({_PATH})\s*\]")
 _ASSIGNMENT = re.compile(rf"\s*({_PATH})\s*=")
 _HINTS = (
     ("[“”„\u2018\u2019]", 'use straight quotes (")'),
+    (r"^\s*```", "leave out the lines of backticks"),
     (r"^\s*(;|//)", "a comment begins with #"),
     (r"=\s*0\d+\s*(#|$)", "leave out the leading zero"),
     (r"=\s*\d+,\d+\s*(#|$)", "write numbers with a decimal point and no other separator"),

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import ipaddress
 import re
 import ssl
 from collections.abc import Iterable
@@ -44,20 +43,13 @@ class WebConfig(Section):
     tls: WebTls | None = None
     """Speak HTTPS."""
 
-    @property
-    def on_loopback(self) -> bool:
-        try:
-            return ipaddress.ip_address(self.listen.host).is_loopback
-        except ValueError:
-            return self.listen.host == "localhost"
-
     def listens(self) -> Iterable[Endpoint]:
         return [self.listen]
 
     def problems(self, name: str, config: Config) -> Iterable[Problem]:
         if self.token is None:
             remedy = 'add token = { file = "web-token" } or { env = "NAME" }'
-            if not self.on_loopback:
+            if not self.listen.is_loopback:
                 yield Problem(("listen",), f"any address but loopback needs a token; {remedy}")
             if self.writes != "off":
                 yield Problem(("writes",), f"writing needs a token; {remedy}")
@@ -69,5 +61,5 @@ class WebConfig(Section):
 
     def notes(self, name: str, config: Config) -> Iterable[str]:
         yield f"the page is at {'https' if self.tls else 'http'}://{self.listen}/"
-        if not self.on_loopback and not self.tls:
+        if not self.listen.is_loopback and not self.tls:
             yield "without `tls` the token crosses the network unencrypted"

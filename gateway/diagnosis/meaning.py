@@ -10,6 +10,7 @@ from gateway.log import log
 from gateway.protocols.errors import FrameError
 from gateway.protocols.modbus import pdu
 from gateway.protocols.modbus.framing import FRAMINGS
+from gateway.protocols.text import printable
 
 LONGEST = 300  # characters
 #: The module in `gateway.protocols` that has a protocol's `describe`.
@@ -33,13 +34,6 @@ def describe(frame: Frame) -> str:
     text = f"{words} ({frame.note})" if words and frame.note else words or frame.note
     text = printable(text)
     return text if len(text) <= LONGEST else f"{text[: LONGEST - 3]}..."
-
-
-def printable(text: str) -> str:
-    """The text with its control characters spelled out, so that it cannot steer a terminal."""
-    if text.isprintable():
-        return text
-    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
 
 
 def is_text(data: bytes) -> bool:

@@ -94,6 +94,7 @@ def test_other_spellings_mean_the_same(old, new):
         ("0x0A", "07", "leave out the leading zero"),
         ('"8N1"', "8N1", ":5: this is not valid TOML"),
         ('"8N1"', "“8N1”", "straight quotes"),
+        ("[lines.bus]", "```toml\n[lines.bus]", "backticks"),
         ("8N1", "9X3", 'as in "8N1"'),
         ("8N1", "7E1", "needs 8 data bits"),
         ("modbus-rtu", "modbus_rtu", 'did you mean "modbus-rtu"'),
@@ -148,3 +149,10 @@ def test_a_secret_comes_from_a_file_or_the_environment_and_never_shows(tmp_path,
     with pytest.raises(ValidationError, match="the variable UNSET"):
         Secret(env="UNSET")
     assert "hunter2" not in str(mistakes('[web]\ntoken = "hunter2"'))
+
+
+def test_a_mistake_that_a_code_page_causes_names_the_encoding(tmp_path):
+    path = tmp_path / "plant.toml"
+    path.write_bytes('[mqtt]\nname = "表示"\n'.encode("cp932"))  # 表 ends in a backslash
+    with pytest.raises(ConfigError, match=":2: warning: this is not UTF-8"):
+        load(path)

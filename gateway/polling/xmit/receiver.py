@@ -5,6 +5,7 @@ import contextlib
 
 from gateway.lines.channel import Channel
 from gateway.lines.port import PortError
+from gateway.polling.pace import stop
 from gateway.protocols.xmit.control import Command
 from gateway.protocols.xmit.text import XOFF, XON, Fifo, Input
 
@@ -65,8 +66,7 @@ class Receiver:
     async def close(self) -> None:
         """A sender that we have stopped is let go. Raises PortError."""
         self.close_fifo()
-        self._task.cancel()
-        await asyncio.wait([self._task])
+        await stop([self._task])
         await self._signal()
 
     async def _regulate(self) -> None:
