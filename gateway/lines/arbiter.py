@@ -71,6 +71,7 @@ class Arbiter(Listener):
         self._guards = {} if guards is None else guards
         self._resting_until = 0.0
         self._last_station: Station | None = None
+        self._chosen: tuple[Job, float] | None = None  # it has its turn, and awaits its pause since
         self._swept_at = 0.0
         self._closed = False
         self._landed = asyncio.Event()
@@ -264,14 +265,8 @@ class Arbiter(Listener):
         policy = job.station.policy
         start = max(start, idle_since + max(policy.pause, line.silence if policy.wired else 0))
         if now < start - (head_start if job.exchange else 0):
-            job.chosen_at = job.chosen_at or now
-            if now < job.chosen_at + policy.pause + policy.timeout or policy.pause <= line.silence:
-                return start
-            reason = (
-                f"line {line.name} is never quiet for the {1000 * policy.pause:g} ms of pause_ms"
-            )
-            self.fail_waiting(Failure(Outcome.EXPIRED, reason), lambda each: each is job)
-            return now  # the others need less silence
+            return self._await_pause(job, start, now) if policy.pause > line.silence else start
+        self._chosen = None
         self._queue.take(job)
         if job.exchange is None:
             self._hold = Hold(job.ticket.caller, exclusive=False)
@@ -289,6 +284,18 @@ class Arbiter(Listener):
             return now
         self.record.sent(self._flight)
         return NEVER
+
+    def _await_pause(self, job: Job, start: float, now: float) -> float:
+        """When to look again. A job whose pause never comes fails: the others need less."""
+        if self._chosen is None or self._chosen[0] is not job:
+            self._chosen = job, now
+        policy = job.station.policy
+        if now < self._chosen[1] + policy.pause + policy.timeout:
+            return start
+        pause_ms = 1000 * policy.pause
+        reason = f"line {self.line.name} is never quiet for the {pause_ms:g} ms of pause_ms"
+        self.fail_waiting(Failure(Outcome.EXPIRED, reason), lambda each: each is job)
+        return now
 
     def received(self, data: bytes) -> None:
         flight, now = self._flight, self.line.heard_at
@@ -334,7 +341,7 @@ class Arbiter(Listener):
 
     def _again(self, jobs: list[Job], alone: bool) -> None:
         for job in reversed(jobs):
-            job.alone, job.chosen_at = job.alone or alone, 0
+            job.alone |= alone
             if self._closed or job.station.retired:
                 self._reject(job, self._no_path() if self._closed else _retired(job.station))
             else:
@@ -366,7 +373,7 @@ class Arbiter(Listener):
                 )
         if line.config.scheme == "tcp" and self.record.deaf and now > line.opened_at + _YOUNG:
             line.reopen("nothing comes back on this connection")
-        if line.port and line.port.transport.get_write_buffer_size():
+        if line.port and line.port.stalled:
             line.reopen("the port takes no output")  # or the request would leave after its failure
 
     def _cut_off(self, failure: Failure) -> None:

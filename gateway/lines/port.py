@@ -17,6 +17,11 @@ class Port:
     def write(self, data: bytes) -> None:
         self.transport.write(data)
 
+    @property
+    def stalled(self) -> bool:
+        """Whether it holds output that the kernel has not taken."""
+        return self.transport.get_write_buffer_size() > 0
+
     def has_input(self) -> bool:
         """Whether bytes have arrived that the loop has yet to read."""
         if self.transport.is_closing():

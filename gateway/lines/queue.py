@@ -48,7 +48,6 @@ class Job:
     retries: int = 0
     urgent: bool = False
     alone: bool = False  # merging it with others has failed
-    chosen_at: float = 0  # when its turn came, if it then had to wait for silence
 
     @property
     def is_write(self) -> bool:

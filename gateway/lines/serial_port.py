@@ -4,6 +4,7 @@ import asyncio
 import os
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
+from time import monotonic
 from typing import TypeVar
 
 from serial_asyncio import SerialTransport
@@ -79,16 +80,24 @@ class SerialPort(Port):
         self._loop = asyncio.get_running_loop()
         self._tty, self._config, self._thread = tty, config, thread
         self._node = os.fstat(tty.fileno()).st_rdev
+        self._frames_to_key, self._keyed_by = 0, 0.0
         super().__init__(_Transport(self._loop, protocol, tty))
 
     def write(self, data: bytes) -> None:
         if self._config.rs485 != "rts":
             self.transport.write(data)
         elif not self.transport.is_closing():
+            self._frames_to_key += 1
+            self._keyed_by = monotonic() + self._config.rts_before_ms / 1000
             sending = self._loop.run_in_executor(
                 self._thread, self._tty.send_keyed, data, self._config
             )
             sending.add_done_callback(self._keyed)
+
+    @property
+    def stalled(self) -> bool:
+        overdue = self._tty.frames_keyed < self._frames_to_key and monotonic() > self._keyed_by
+        return overdue or super().stalled
 
     def _keyed(self, sending: asyncio.Future[None]) -> None:
         if not sending.cancelled() and isinstance(error := sending.exception(), Exception):
@@ -127,6 +136,7 @@ class SerialPort(Port):
 
     async def close(self) -> None:
         self.transport.abort()
+        self._tty.closing = True
         closing = self._thread.submit(self._tty.release)
         self._thread.shutdown(wait=False)
         await asyncio.shield(asyncio.wrap_future(closing))

@@ -12,7 +12,7 @@ from gateway.protocols.failure import Outcome
 #: Upper bounds, in seconds, of the reply time histogram.
 REPLY_TIME_BOUNDS = (0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1.0, 2.0, 5.0)
 _PROBE_RATIO = 22  # the pause between probes, in the line time that one costs
-_NOTHING = object()
+_QUESTIONS_KEPT = 64
 _PROOF_OF_LIFE = 10.0  # seconds for which an answer outweighs the misses of an ignored question
 _LEAST_PROBE_PAUSE, _IDLE_PROBE_PAUSE, _HEAD_START = 1.0, 10.0, 3.0
 
@@ -78,8 +78,8 @@ class Station:
         self.last_error: str | None = None
         self._failures = self._misses = 0
         self.missed_at = self._probe_pause = 0.0
-        self._unanswered: Hashable = _NOTHING
-        self._ignored: Hashable = _NOTHING  # what had it set aside, although it answered another
+        self._unanswered: set[Hashable] = set()  # the questions that missed since its last answer
+        self._ignored: set[Hashable] = set()  # those that had it set aside, and have had no answer
         self._answered_at = 0.0
         self._others_wait = False
         #: Set once its device has left the configuration: nothing more is sent to it.
@@ -92,16 +92,16 @@ class Station:
     def admit(self, now: float, question: Hashable, line_unused: bool) -> bool:
         """Whether a request may go to a station that is set aside, as its probe.
 
-        A device may ignore just one question. So that whoever keeps asking it does not win every
-        probe, another question that has been turned away gets a head start.
+        A device may ignore just some questions. So that whoever keeps asking those does not win
+        every probe, another question that has been turned away gets a head start.
         """
         pause = self._probe_pause
         if line_unused and not self.policy.probe_every:
             pause = min(pause, _IDLE_PROBE_PAUSE)
-        if question == self._unanswered and self._others_wait:
+        if question in self._unanswered and self._others_wait:
             pause += _HEAD_START
         if now < self.missed_at + pause:
-            self._others_wait |= question != self._unanswered
+            self._others_wait |= question not in self._unanswered
             return False
         self.missed_at, self._others_wait = now, False
         return True
@@ -111,10 +111,14 @@ class Station:
         self._misses = 0
 
     def answered(self, now: float, question: Hashable, seconds: float) -> None:
-        if self.set_aside:
-            self._ignored = self._unanswered
-        if question == self._ignored:
-            self._ignored = _NOTHING
+        if self._unanswered:
+            if self.set_aside:
+                if len(self._ignored) >= _QUESTIONS_KEPT:
+                    self._ignored.clear()
+                self._ignored |= self._unanswered
+            self._unanswered.clear()
+        if self._ignored:
+            self._ignored.discard(question)
         self._answered_at = now
         self.state, self._failures, self._misses = "online", 0, 0
         self.reply_times[bisect_left(REPLY_TIME_BOUNDS, seconds)] += 1
@@ -123,13 +127,15 @@ class Station:
 
     def failed(self, now: float, cost: float, question: Hashable, *, silent: bool) -> None:
         """A request failed for good. Only a `silent` one counts towards setting it aside."""
-        if question == self._ignored and now < self._answered_at + _PROOF_OF_LIFE:
-            return  # it has been answering all but this
+        if question in self._ignored and now < self._answered_at + _PROOF_OF_LIFE:
+            return  # it has been answering all but these
         self._failures += 1
         if self._failures >= (self.policy.offline_after or 3):
             self.state = "offline"
         self._misses = self._misses + 1 if silent else 0
-        self.missed_at, self._unanswered = now, question
+        self.missed_at = now
+        if len(self._unanswered) < _QUESTIONS_KEPT:
+            self._unanswered.add(question)
         self._probe_pause = self.policy.probe_every or max(_LEAST_PROBE_PAUSE, _PROBE_RATIO * cost)
 
     def status(self) -> dict[str, Any]:

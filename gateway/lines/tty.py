@@ -19,10 +19,16 @@ from gateway.lines.port import PortError
 ERRORS = (OSError, ValueError, termios.error)
 _PTY_MAJORS = range(136, 144)
 _TIOCNXCL = termios.TIOCEXCL + 1
+_STALL_MS, _GLANCE_MS = 10_000, 50
 
 
 class Tty(serial.Serial):
     """A port whose settings reach the kernel only on opening and through `apply`."""
+
+    #: How many frames `send_keyed` has handed to the kernel.
+    frames_keyed = 0
+    #: Once this is set, from any thread, `send_keyed` drops what it has yet to hand over.
+    closing = False
 
     def _reconfigure_port(self, force_update: bool = False) -> None:
         if not force_update:  # pyserial comes here for each attribute that is assigned
@@ -45,19 +51,29 @@ class Tty(serial.Serial):
 
     def send_keyed(self, data: bytes, config: LineConfig) -> None:
         """Send with RTS switched around the data."""
+        if self.closing:
+            return
         self.rts = config.rts_active_high
         try:
             time.sleep(config.rts_before_ms / 1000)
-            writable = select.poll()
-            writable.register(self.fileno(), select.POLLOUT)
             while data:
-                if not writable.poll(10_000):
-                    raise TimeoutError("the port takes no more output")
+                if not self._await_room():
+                    return
                 data = data[os.write(self.fileno(), data) :]
+            self.frames_keyed += 1
             termios.tcdrain(self.fileno())
             time.sleep(config.rts_after_ms / 1000)
         finally:
             self.rts = not config.rts_active_high
+
+    def _await_room(self) -> bool:
+        """Wait until the kernel takes output. False if the port is being closed."""
+        writable = select.poll()
+        writable.register(self.fileno(), select.POLLOUT)
+        for _ in range(_STALL_MS // _GLANCE_MS):
+            if writable.poll(_GLANCE_MS) or self.closing:
+                return not self.closing
+        raise TimeoutError("the port takes no more output")
 
     def release(self) -> None:
         """Close without waiting for output that cannot leave."""

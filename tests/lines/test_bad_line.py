@@ -268,3 +268,21 @@ async def test_a_pause_that_never_comes_fails_only_its_own_device(gateway, wire)
         bus.write(b"\0")
         await asyncio.sleep(0.02)
     assert ([frame[0] for frame in bus.frames], replies.result()[7:9]) == ([2], b"\x83\x0b")
+
+
+async def test_being_overtaken_is_not_taken_for_a_line_that_is_never_quiet(gateway, wire):
+    stations = Bus(1, 2)
+
+    async def slow_to_write(frame):
+        await asyncio.sleep(1.2 if frame[1] == 6 else 0)
+        return stations(frame)
+
+    bus = wire(slow_to_write)
+    running = await gateway(bus.line() + device(1, "pause_ms = 500\ntimeout_ms = 500"), BRIDGE)
+    reader, writer = await running.client(), await running.client()
+    await writer.ask(2, R)
+    await reader.ask(2, R)
+    reader.send(1, R)
+    await eventually(lambda: running.plant.arbiter("bus").depth or len(bus.frames) > 2)
+    assert await writer.ask(2, write_one(0, 1)) == write_one(0, 1)
+    assert await reader.reply() == A

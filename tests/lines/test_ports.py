@@ -177,9 +177,11 @@ async def test_a_port_on_a_high_descriptor(gateway, wire):
             os.close(fd)
 
 
-async def test_a_write_that_could_not_leave_in_time_never_leaves(gateway, wire):
+@pytest.mark.parametrize("rs485", ["off", "rts"])
+async def test_a_write_that_could_not_leave_in_time_never_leaves(gateway, wire, monkeypatch, rs485):
+    monkeypatch.setattr(serial.Serial, "_update_rts_state", lambda port: None)
     bus = wire(Bus())
-    running = await gateway(bus.line(timeout_ms=300), BRIDGE)
+    running = await gateway(bus.line(timeout_ms=300, extra=f'rs485 = "{rs485}"'), BRIDGE)
     client = await running.client()
     termios.tcflow(bus.far, termios.TCOOFF)
     assert await client.ask(1, write_many(0, [5])) == b"\x90\x0b"

@@ -61,3 +61,15 @@ def test_it_is_not_set_aside_again_for_that_question_while_it_answers_others():
         assert not station.set_aside
         station.failed(now, 0.1, READ, silent=True)
     assert station.set_aside
+
+
+def test_nor_do_several_ignored_questions_that_take_turns():
+    station = dead(0.1, probe_every=5)
+    assert station.admit(5, "ignored too", False)
+    station.failed(5, 0.1, "ignored too", silent=True)
+    asked = [(6, "good"), (10, READ), (10, "ignored too"), (11, "good")]
+    assert [station.admit(now, each, False) for now, each in asked] == [False, False, False, True]
+    station.answered(11, "good", 0.01)
+    for question in [READ, "ignored too"] * 3:
+        station.failed(12, 0.1, question, silent=True)
+    assert not station.set_aside
