@@ -40,6 +40,10 @@ class _Call(Generic[T]):
     task: asyncio.Future[T] | None = None  # the loop keeps tasks only weakly
 
 
+def _no_unit(unit: int) -> Failure:
+    return Failure(Outcome.NO_PATH, f"there is no unit {unit}")
+
+
 class Session:
     """A write waits for the client's earlier requests to that unit, and its later ones for it."""
 
@@ -118,7 +122,7 @@ class Session:
     def _denial(self, unit: int, write: Write) -> Failure | None:
         config = self._config
         if not self.offers(unit):
-            return None  # it fails as any request to that unit does
+            return _no_unit(unit)  # at once: a reload might add the unit while the write waits
         if config.read_only:
             return Failure(Outcome.DENIED, "the server is read-only")
         if config.writable is None:
@@ -137,7 +141,7 @@ class Session:
                 raise Failure(Outcome.ABANDONED, "its client has gone")
             call.device = self._router.route(call.unit, self._config)
             if call.device is None:
-                raise Failure(Outcome.NO_PATH, f"there is no unit {call.unit}")
+                raise _no_unit(call.unit)
             task = call.task = asyncio.ensure_future(call.work(call.device, call.ticket))
         except Exception as error:
             self._end(call, self._as_failure(error))

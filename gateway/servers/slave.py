@@ -84,8 +84,9 @@ class Slave(Listener):
         line = self._line
         line.send(reply)
         line.tap.emit(reply, sent=True, protocol=self._protocol)
-        # The echo of a confirmation would pass for a new write, so learn from the other replies.
-        if not line.echoes and reply != self._dialogue.frame_of(self._request):
+        # The echo of a confirmation would pass for a new write, so learn from the other replies,
+        # but from none that the request's next repeat could begin with, whatever its first datum.
+        if not line.echoes and not self._dialogue.frame_of(self._request).startswith(reply[:-1]):
             self._probe = EchoProbe(reply)
 
     def _parse(self, data: bytes | None, serve: bool = True) -> None:
@@ -104,9 +105,16 @@ class Slave(Listener):
             self._move_on()
             # One that has another behind it was given up by the master before we knew of it.
             if request is requests[-1] or dialogue.is_broadcast(request):
-                self._talking, self._heard = False, 0
+                self._talking, self._heard = self._runs_on(request, data), 0
                 self._request, self._deadline = request, self._line.heard_at + self._patience
                 dialogue.handle(request, partial(self._answer, self._turn))
+
+    def _runs_on(self, request: Any, data: bytes | None) -> bool:
+        """Whether another frame has begun behind the request, in the data that completed it."""
+        if not data or not self._dialogue.parser.pending:
+            return False
+        heard, frame = data.rstrip(IDLE_NOISE), self._dialogue.frame_of(request).rstrip(IDLE_NOISE)
+        return not (heard.endswith(frame) or frame.endswith(heard))
 
     def _move_on(self) -> None:
         self._withheld += bool(self._reply)

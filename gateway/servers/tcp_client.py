@@ -8,6 +8,7 @@ from typing import Any
 
 from gateway.log import log
 from gateway.protocols.errors import FrameError
+from gateway.protocols.modbus.rtu import IDLE_NOISE
 from gateway.servers.dialogue import Dialogue
 from gateway.servers.listener import Client
 
@@ -25,7 +26,7 @@ class TcpClient(Client):
         self._blocked = self._paused = self._hung_up = False
         self._replies: dict[int, bytes | None] = {}  # owed, in order, where they have no numbers
         self._count = 0
-        self._heard_at, self._asks_anew = 0.0, False
+        self._heard_at = 0.0
         self._timer: asyncio.Handle | None = None
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
@@ -71,8 +72,12 @@ class TcpClient(Client):
 
     def data_received(self, data: bytes) -> None:
         self.active_at = now = monotonic()
-        self._asks_anew |= now > self._heard_at + _TOGETHER
-        self._heard_at = now
+        if not self._dialogue.numbered and data.strip(IDLE_NOISE):
+            # As on a line, a master that begins anew has given up on what it asked before.
+            if now > self._heard_at + _TOGETHER and self.busy:
+                self._session.abandon()
+                self._replies.clear()
+            self._heard_at = now
         if self._paused:
             self._backlog = memoryview(bytes(self._backlog) + data)
         elif len(data) <= _BYTES_A_TURN and not self._blocked:
@@ -120,11 +125,6 @@ class TcpClient(Client):
             self._timer = self._loop.call_later(dialogue.patience_over_tcp(), self._take, None)
 
     def _serve_in_order(self, requests: list[Any]) -> None:
-        """As on a line, a master that asks again has given up on what it asked before."""
-        if self._asks_anew and self.busy:
-            self._session.abandon()
-            self._replies.clear()
-        self._asks_anew = False
         numbers = range(self._count, self._count + len(requests))
         self._count = numbers.stop
         self._replies |= dict.fromkeys(numbers)

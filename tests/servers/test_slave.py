@@ -1,8 +1,19 @@
 """The gateway as a slave. Silence is shown by the next answer being the first thing heard."""
 
+import asyncio
+
 import pytest
 
-from tests.support.modbus import Bus, ascii_frame, initial, read, registers, rtu, write_one
+from tests.support.modbus import (
+    Bus,
+    ascii_frame,
+    initial,
+    read,
+    registers,
+    rtu,
+    write_many,
+    write_one,
+)
 from tests.support.waiting import eventually
 
 MEMORY = '[devices.image]\nprotocol = "memory"\nunit = 100\n'
@@ -12,6 +23,12 @@ R, ZEROS = read(0, 2), registers([0, 0])
 def slave(panel, protocol="modbus-rtu", extra="", **line):
     server = f'[servers.panel]\nprotocol = "{protocol}"\nline = "panel"\n{extra}\n'
     return panel.line("panel", **line) + server + MEMORY
+
+
+def patient_slave(panel):
+    """No pause ends a frame."""
+    server = '[servers.panel]\nprotocol = "modbus-rtu"\nline = "panel"\n'
+    return panel.line("panel", extra="frame_gap_ms = 60000") + server + MEMORY
 
 
 def behind(bus):
@@ -150,3 +167,26 @@ async def test_a_serial_master_reaches_a_tcp_plc_across_its_restart(gateway, wir
     await plc.apply(MEMORY)
     await eventually(lambda: running.plant.line("lan").port)
     assert await panel.ask(rtu(1, R)) == rtu(1, ZEROS)
+
+
+async def test_a_request_that_begins_like_the_last_reply_is_no_echo(gateway, wire):
+    panel, asked = wire(), write_many(8208, [0x3901])
+    confirmation = rtu(100, asked[:5])
+    assert rtu(100, asked).startswith(confirmation)
+    await gateway(slave(panel))
+    assert [await panel.ask(rtu(100, asked)) for _ in range(3)] == [confirmation] * 3
+
+
+@pytest.mark.parametrize("cut", [1, 3, 7])
+async def test_no_answer_into_a_request_that_began_in_the_same_burst(gateway, wire, cut):
+    panel, second = wire(), rtu(100, read(0, 3))
+    await gateway(patient_slave(panel))
+    panel.write(rtu(100, R) + second[:cut])
+    await asyncio.sleep(0.05)
+    assert await panel.ask(second[cut:]) == rtu(100, registers([0, 0, 0]))
+
+
+async def test_a_zero_behind_a_request_does_not_hold_its_reply_back(gateway, wire):
+    panel = wire()
+    await gateway(patient_slave(panel))
+    assert await panel.ask(rtu(100, R) + b"\0") == rtu(100, ZEROS)

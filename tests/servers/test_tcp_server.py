@@ -161,6 +161,24 @@ async def test_a_master_behind_a_serial_server_never_gets_an_older_reply(gateway
     assert await client.reader.readexactly(9) == rtu(1, A)
 
 
+@pytest.mark.parametrize(("heard", "answered"), [(b"\x01\x03\x00", False), (b"\0", True)])
+async def test_the_beginning_of_a_request_ends_the_last_but_a_zero_does_not(
+    gateway, wire, heard, answered
+):
+    bus = wire()
+    client = await rtu_over_tcp(gateway, bus)
+    client.writer.write(rtu(1, R))
+    first = await bus.next_frame()
+    await asyncio.sleep(0.05)  # the master's timeout
+    client.writer.write(heard)
+    await asyncio.sleep(0.05)
+    bus.write(Bus()(first))
+    await asyncio.sleep(0.2)
+    client.writer.write(rtu(100, R))
+    wanted = rtu(1, A) if answered else rtu(100, registers([0, 0]))
+    assert await client.reader.readexactly(9) == wanted
+
+
 async def test_a_client_that_half_closes_gets_the_answer_that_is_under_way(gateway, wire):
     bus = wire()
     client = await (await gateway(bus.line(), BRIDGE)).client()

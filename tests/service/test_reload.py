@@ -129,3 +129,22 @@ async def test_a_waiting_write_is_not_sent_to_a_device_that_was_removed(gateway,
     await eventually(lambda: bus.frames and running.plant.arbiter("bus").depth)
     await running.apply(bus.line(), BRIDGE)
     assert await client.reply() == b"\x86\x0a"
+
+
+async def test_a_write_to_a_missing_unit_does_not_wait_for_it_to_return(gateway, wire):
+    bus = wire()
+    device = '[devices.d{0}]\nline = "bus"\nprotocol = "modbus-rtu"\nstation = {0}\n'.format
+    base = bus.line(timeout_ms=30_000) + device(2)
+    running = await gateway(base + device(1), "read_only = true")
+    client = await running.client()
+    client.send(1, read(0))
+    frame = await bus.next_frame()
+    await running.apply(base, "read_only = true")
+    client.send(1, write_one(0, 5))
+    [scada] = running.plant.all("servers", object).values()
+    await eventually(lambda: scada.status()["clients"][0]["requests"] == 2)
+    await running.apply(base + device(1), "read_only = true")
+    bus.device = Bus()
+    bus.write(bus.device(frame))
+    assert {await client.reply(), await client.reply()} == {b"\x86\x0a", registers(initial(1, 0))}
+    assert bus.frames == [frame]
