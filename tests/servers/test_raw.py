@@ -8,8 +8,9 @@ import ssl
 import pytest
 
 from gateway.config.load import ConfigError, loads
+from tests.support.audit import audited
 from tests.support.certificates import issue_certificates
-from tests.support.raw import RawPort, audited, receive
+from tests.support.raw import RawPort, receive
 from tests.support.waiting import eventually
 
 EVERYTHING = bytes(range(256))
@@ -34,7 +35,7 @@ async def test_every_byte_passes_both_ways_and_is_seen_and_audited(start, logs):
     await port.running.apply("")
     assert await client.is_closed()
     closing = "close session: 256 bytes to the line, 5 from it"
-    assert audited(logs) == [("open session", "ok"), (closing, "ok")]
+    assert audited(logs, "what", "outcome") == [("open session", "ok"), (closing, "ok")]
 
 
 async def test_bytes_from_before_a_client_are_not_given_to_it(start):
@@ -53,7 +54,7 @@ async def test_a_second_client_is_refused_and_sends_nothing(start, logs):
     assert await second.is_closed()
     first.writer.write(b"1")
     assert await port.far.read(1) == b"1"
-    assert ("connect", "denied") in audited(logs)
+    assert ("connect", "denied") in audited(logs, "what", "outcome")
     assert port.server.status()["refused_connections"] == 1
 
 
@@ -89,7 +90,7 @@ async def test_read_only_lets_a_client_listen_and_no_more(start, logs):
     port = await start("read_only = true")
     client = await port.take()
     client.writer.write(b"move")
-    await eventually(lambda: ("write", "denied") in audited(logs))
+    await eventually(lambda: ("write", "denied") in audited(logs, "what", "outcome"))
     port.far.write(b"news")
     assert await receive(client, 4) == b"news"
     assert port.line.bytes_sent == 0
@@ -181,7 +182,7 @@ async def test_a_lost_port_ends_the_session_and_nothing_is_kept_for_its_return(s
     early = await port.connect()
     early.writer.write(b"stale")
     assert await early.is_closed()
-    assert ("connect", "no_path") in audited(logs)
+    assert ("connect", "no_path") in audited(logs, "what", "outcome")
     port.far.plug()
     await eventually(lambda: port.line.port)
     (await port.take()).writer.write(b"fresh")

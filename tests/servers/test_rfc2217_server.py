@@ -7,7 +7,8 @@ import pytest
 import serial
 
 from gateway.lines.serial_port import SerialPort
-from tests.support.raw import RawPort, audited, receive, speed
+from tests.support.audit import audited
+from tests.support.raw import RawPort, receive, speed
 from tests.support.waiting import PATIENCE, eventually
 
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning:serial.rfc2217")
@@ -64,7 +65,7 @@ async def test_data_passes_at_the_clients_settings_which_end_with_it(start, pyse
     await asyncio.to_thread(client.close)
     await port.take()
     assert (speed(port.far), port.line.format) == (termios.B115200, "8N1")
-    assert ("set 4800 7E2", "ok") in audited(logs)
+    assert ("set 4800 7E2", "ok") in audited(logs, "what", "outcome")
 
 
 async def test_modem_lines_pass_both_ways_and_are_put_back(start, pyserial, modem_lines):
@@ -88,7 +89,12 @@ async def test_read_only_refuses_every_change(start, pyserial, modem_lines, logs
             await asyncio.to_thread(setattr, client, name, value)
     assert (speed(port.far), port.line.bytes_sent) == (termios.B115200, 0)
     assert "dtr" in modem_lines
-    assert [outcome for _, outcome in audited(logs)] == ["ok", "denied", "denied", "denied"]
+    assert [outcome for _, outcome in audited(logs, "what", "outcome")] == [
+        "ok",
+        "denied",
+        "denied",
+        "denied",
+    ]
 
 
 @pytest.mark.parametrize("settings", [{"rtscts": True}, {"stopbits": 1.5}, {"baudrate": 2**31}])

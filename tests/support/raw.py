@@ -40,7 +40,3 @@ async def receive(client, size):
 
 def speed(far):
     return termios.tcgetattr(far.far)[4]
-
-
-def audited(logs):
-    return [(each["what"], each["outcome"]) for each in logs if each["event"] == "audit"]

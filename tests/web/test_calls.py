@@ -3,18 +3,16 @@ import asyncio
 import pytest
 
 from gateway.web import calls
+from tests.support.audit import audited
 from tests.support.modbus import registers, rtu, write_many
 from tests.support.slosyn import chain
 from tests.support.waiting import eventually
 
+RECORD = "where", "what", "outcome"
 TAGS = """[tags]
 limit = { at = "meter:holding:7", scale = 0.1, writable = true, max = 200, every_ms = 0 }
 fixed = { at = "meter:holding:8", every_ms = 0 }
 """
-
-
-def audited(logs):
-    return [(e["where"], e["what"], e["outcome"]) for e in logs if e["event"] == "audit"]
 
 
 @pytest.fixture
@@ -73,7 +71,10 @@ async def test_writes_are_carried_out_and_audited(start, site, bus, logs):
     await site.ask("/api/write", {"target": "meter:40001", "values": [5, 6]})
     await site.ask("/api/write", {"target": "limit", "value": 12.5})
     assert (bus.device.words[1][:2], bus.device.words[1][7]) == ([5, 6], 125)
-    assert audited(logs) == [("meter:40001", "write [5, 6]", "ok"), ("limit", "write 12.5", "ok")]
+    assert audited(logs, *RECORD) == [
+        ("meter:40001", "write [5, 6]", "ok"),
+        ("limit", "write 12.5", "ok"),
+    ]
     assert logs[-1]["who"].startswith("127.0.0.1:")
 
 
@@ -99,7 +100,9 @@ async def test_a_refused_write_is_audited_and_never_sent(
 ):
     await start(writes)
     assert (await site.request("/api/write", body))[0] == status
-    assert [outcome for *_, outcome in audited(logs)] == ["refused" if status == 422 else "denied"]
+    assert [outcome for *_, outcome in audited(logs, *RECORD)] == [
+        "refused" if status == 422 else "denied"
+    ]
     assert bus.frames == []
 
 
@@ -111,7 +114,7 @@ async def test_an_unanswered_write_is_sent_once_and_not_reported_as_done(start, 
     assert (await site.request("/api/write", body))[0] == 409
     assert await bus.next_frame() == rtu(9, write_many(0, [1, 2]))
     assert len(bus.frames) == 1
-    assert [outcome for *_, outcome in audited(logs)] == ["timeout", "denied"]
+    assert [outcome for *_, outcome in audited(logs, *RECORD)] == ["timeout", "denied"]
 
 
 async def test_a_write_whose_client_has_gone_is_not_sent(start, site, bus, logs):
@@ -126,7 +129,7 @@ async def test_a_write_whose_client_has_gone_is_not_sent(start, site, bus, logs)
     await eventually(lambda: all(caller.gone for caller in queue._jobs))
     bus.write(rtu(1, registers([4])))
     assert (await reading)["values"] == [4]
-    assert await eventually(lambda: audited(logs)) == [("limit", "write 1", "abandoned")]
+    assert await eventually(lambda: audited(logs, *RECORD)) == [("limit", "write 1", "abandoned")]
     assert len(bus.frames) == 1
 
 
