@@ -21,4 +21,6 @@ def issue_certificates(folder):
     issue("ca", "-addext", "keyUsage=keyCertSign")
     issue("stranger")
     for name in "server", "hmi":
-        issue(name, "-CA", "ca.pem", "-CAkey", "ca.key", "-addext", "subjectAltName=IP:127.0.0.1")
+        extensions = "subjectAltName=IP:127.0.0.1", "basicConstraints=critical,CA:FALSE"
+        options = [word for extension in extensions for word in ("-addext", extension)]
+        issue(name, "-CA", "ca.pem", "-CAkey", "ca.key", *options)
