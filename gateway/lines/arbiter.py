@@ -7,7 +7,6 @@ silence and the next frame. Every event ends in `_advance`.
 import asyncio
 import contextlib
 from collections.abc import AsyncIterator, Callable, Hashable
-from dataclasses import dataclass
 from time import monotonic
 from typing import Any, Protocol, TypeVar
 
@@ -16,6 +15,7 @@ from gateway.lines.alarm import NEVER, Alarm
 from gateway.lines.cache import ReplyCache
 from gateway.lines.flight import Flight
 from gateway.lines.line import Line, Listener
+from gateway.lines.lobby import Lobby
 from gateway.lines.queue import Caller, Job, Queue, Ticket
 from gateway.lines.record import Record
 from gateway.lines.station import Station
@@ -25,23 +25,6 @@ from gateway.protocols.failure import Failure, Outcome, Refusal
 T = TypeVar("T")
 _NOT_THE_STATIONS_FAULT = (Outcome.NO_PATH, Outcome.ABANDONED)
 _YOUNG = 10.0  # seconds in which a silent connection is kept: some devices ignore a new one
-_SWEEP_PAUSE = 0.05  # between searches of a full queue for the requests of clients that have gone
-
-
-def _set_aside(station: Station) -> Failure:
-    return Failure(Outcome.SET_ASIDE, f"{station.name} has not been answering")
-
-
-def _retired(station: Station) -> Failure:
-    return Failure(Outcome.NO_PATH, f"{station.name} has been changed or removed")
-
-
-@dataclass(eq=False)
-class Hold:
-    """One caller has the line. It may submit exchanges, and between them use the line directly."""
-
-    caller: Caller
-    exclusive: bool
 
 
 class Gate(Protocol):
@@ -65,15 +48,13 @@ class Arbiter(Listener):
         self._loop = asyncio.get_running_loop()
         self._alarms: tuple[Alarm, Alarm] | None = None  # for the next frame, and for timeouts
         self._queue = Queue()
+        self._lobby = Lobby(line, self._queue, self.record)
         self._cache = ReplyCache()
         self._flight: Flight | None = None
-        self._hold: Hold | None = None
         self._guards = {} if guards is None else guards
         self._resting_until = 0.0
         self._last_station: Station | None = None
-        self._chosen: tuple[Job, float] | None = None  # it has its turn, and awaits its pause since
-        self._swept_at = 0.0
-        self._closed = False
+        self._chosen: tuple[Job, float] | None = None  # the job awaiting its pause, and since when
         self._landed = asyncio.Event()
 
     async def start(self) -> None:
@@ -83,13 +64,12 @@ class Arbiter(Listener):
 
     async def close(self) -> None:
         """Fail what waits, and let the exchange on the wire end."""
-        self._closed = True
-        self.fail_waiting(self._no_path())
+        self._lobby.close()
         try:
             if self._flight:
                 await self._landed.wait()
         finally:
-            self._cut_off(self._no_path())
+            self._cut_off(self._lobby.no_path())
             if self.line.listener is self:
                 self.line.listener = Listener()
             for alarm in self._alarms or ():
@@ -100,7 +80,7 @@ class Arbiter(Listener):
         return self._queue.depth
 
     def status(self) -> dict[str, Any]:
-        holder = self._hold.caller.name if self._hold else None
+        holder = self._lobby.holder.name if self._lobby.holder else None
         return {"queue": self.depth, "held_by": holder, **self.record.status()}
 
     def submit(
@@ -118,7 +98,9 @@ class Arbiter(Listener):
                 future.set_result(value)
                 return future
         retries = policy.retries if exchange.key is not None or policy.retry_writes else 0
-        self._enqueue(Job(exchange, station, ticket, future, retries, urgent))
+        job = Job(exchange, station, ticket, future, retries, urgent)
+        if self._lobby.admit(job, self._last_station is station):
+            self._advance()
         return future
 
     @contextlib.asynccontextmanager
@@ -130,26 +112,25 @@ class Arbiter(Listener):
         Meanwhile the other callers wait, or if it is `exclusive` are told that the line is busy.
         """
         job = Job(None, station, ticket, self._loop.create_future(), urgent=urgent)
-        self._enqueue(job)
+        if self._lobby.admit(job, self._last_station is station):
+            self._advance()
         try:
-            hold = await job.future
+            await job.future
             if exclusive:
-                hold.exclusive = True
-                self.fail_waiting(self._held(hold), lambda each: each.ticket.caller != hold.caller)
+                self._lobby.exclude_others(ticket.caller)
             yield
         finally:
             if not job.future.cancelled() and not job.future.exception():
-                self._hold = None
+                self._lobby.release()
                 self._cache.forget()
                 self._advance()
 
-    def fail_waiting(self, failure: Failure, which: Callable[[Job], bool] = lambda _: True) -> None:
-        for job in self._queue.remove_if(which):
-            self._reject(job, failure)
+    def fail_waiting(self, failure: Failure) -> None:
+        self._lobby.fail_waiting(failure)
 
     def retire(self, station: Station) -> None:
-        station.retired = True
-        self.fail_waiting(_retired(station), lambda job: job.station is station)
+        """Send nothing more to a station whose device has left the configuration."""
+        self._lobby.retire(station)
 
     def give_up(self, caller: Caller) -> None:
         """Stop waiting for the reply to this caller's frame. Its station stays guarded."""
@@ -164,63 +145,6 @@ class Arbiter(Listener):
     def wake(self) -> None:
         self._loop.call_soon(self._advance)
 
-    def _no_path(self) -> Failure:
-        return Failure(Outcome.NO_PATH, f"line {self.line.name}: {self.line.fault or 'closed'}")
-
-    def _held(self, hold: Hold) -> Failure:
-        return Failure(Outcome.BUSY, f"line {self.line.name} is held by {hold.caller.name}")
-
-    def _reject(self, job: Job, failure: Failure) -> None:
-        job.station.outcomes[failure.outcome] += 1
-        if not job.future.done():
-            job.future.set_exception(failure.with_traceback(None))
-
-    def _obstacle(self, job: Job) -> Failure | None:
-        station, hold = job.station, self._hold
-        if self._closed or self.line.fault:
-            return self._no_path()
-        if station.retired:
-            return _retired(station)
-        if hold and hold.caller is job.ticket.caller:
-            return None
-        if hold and hold.exclusive:
-            return self._held(hold)
-        if job.urgent:
-            return None
-        now = monotonic()
-        if station.set_aside and station.missed_at < self.line.failed_at:
-            station.forgive()  # the port was to blame, and it is back
-        if station.set_aside:
-            question = job.exchange.key if job.exchange else None
-            if not station.admit(now, question, self._last_station is station):
-                return _set_aside(station)
-        if self._queue.depth >= self.line.config.max_queue and now > self._swept_at + _SWEEP_PAUSE:
-            self._drop_unwanted(now)
-        if self._queue.depth >= self.line.config.max_queue:
-            full = Failure(Outcome.BUSY, f"the queue of line {self.line.name} is full")
-            self.record.overloads += 1
-            if not (loser := self._queue.make_room(job.ticket.caller)):
-                return full
-            self._reject(loser, full)
-        return None
-
-    def _enqueue(self, job: Job) -> None:
-        if failure := self._obstacle(job):
-            self._reject(job, failure)
-        else:
-            self._queue.add(job)
-            self._advance()
-
-    def _drop_unwanted(self, now: float) -> None:
-        self._swept_at = now
-        for job in self._queue.remove_if(lambda job: job.unwanted or job.ticket.deadline <= now):
-            if job.unwanted:
-                self._reject(job, Failure(Outcome.ABANDONED, "its client has gone"))
-            else:
-                self.record.overloads += 1
-                reason = f"line {self.line.name} was not free in time"
-                self._reject(job, Failure(Outcome.EXPIRED, reason))
-
     def _advance(self) -> None:
         if self._alarms is None:
             return
@@ -229,7 +153,7 @@ class Arbiter(Listener):
         if self._flight and self._flight.is_over(now):
             self._land(self._flight, now)
         if now >= queue.next_expiry:
-            self._drop_unwanted(now)
+            self._lobby.drop_unwanted(now)
         if not self._flight and queue.depth and self.line.port:
             next_frame.set(self._dispatch(now))
         if self._flight:
@@ -238,8 +162,8 @@ class Arbiter(Listener):
             timeouts.set_by(queue.next_expiry)
 
     def _may_go(self, job: Job) -> bool:
-        if self._hold:
-            return job.ticket.caller is self._hold.caller and job.exchange is not None
+        if holder := self._lobby.holder:
+            return job.ticket.caller is holder and job.exchange is not None
         gate = self.gate
         return gate is None or job.unwanted or job.ticket.caller is gate.caller or gate.is_open()
 
@@ -257,9 +181,9 @@ class Arbiter(Listener):
                 return now
             for address in [address for address, until in self._guards.items() if until <= now]:
                 del self._guards[address]
-        may_go = self._may_go if self._hold or self.gate else None
+        may_go = self._may_go if self._lobby.holder or self.gate else None
         while (job := self._queue.next(self._guards, may_go)) and job.unwanted:
-            self._drop_unwanted(now)
+            self._lobby.drop_unwanted(now)
         if job is None:
             return min(self._guards.values(), default=NEVER)
         policy = job.station.policy
@@ -269,8 +193,8 @@ class Arbiter(Listener):
         self._chosen = None
         self._queue.take(job)
         if job.exchange is None:
-            self._hold = Hold(job.ticket.caller, exclusive=False)
-            job.future.set_result(self._hold)
+            self._lobby.holder = job.ticket.caller
+            job.future.set_result(None)
             return NEVER
         jobs, exchange = sharing.gather(job, job.exchange, self._queue)
         if exchange.key is None:
@@ -294,7 +218,7 @@ class Arbiter(Listener):
             return start
         pause_ms = 1000 * policy.pause
         reason = f"line {self.line.name} is never quiet for the {pause_ms:g} ms of pause_ms"
-        self.fail_waiting(Failure(Outcome.EXPIRED, reason), lambda each: each is job)
+        self._lobby.fail_waiting(Failure(Outcome.EXPIRED, reason), lambda each: each is job)
         return now
 
     def received(self, data: bytes) -> None:
@@ -305,7 +229,7 @@ class Arbiter(Listener):
                 self._land(flight, now)
         else:
             self._stray(data)
-            if self._hold and self.stray_listeners:  # the holder is listening, so it is no noise
+            if self._lobby.holder and self.stray_listeners:  # it is listening, so this is no noise
                 self.line.tap.emit(data, sent=False)
             else:
                 self.record.stray(data, now, expected=bool(self.stray_listeners))
@@ -317,7 +241,7 @@ class Arbiter(Listener):
 
     def _land(self, flight: Flight, now: float) -> None:
         self._flight, found = None, flight.found
-        if self._closed:
+        if self._lobby.closed:
             self._landed.set()
         if not self.line.config.echo and (self.line.echoes or not found or found.start):
             flight.learn_echo(self.line)
@@ -335,17 +259,9 @@ class Arbiter(Listener):
 
     def _deliver(self, flight: Flight, value: Any) -> None:
         if flight.merged and isinstance(value, Refusal):
-            self._again(flight.jobs, alone=True)
+            self._lobby.readmit(flight.jobs, alone=True)
         else:
             sharing.scatter(flight, value, self._cache)
-
-    def _again(self, jobs: list[Job], alone: bool) -> None:
-        for job in reversed(jobs):
-            job.alone |= alone
-            if self._closed or job.station.retired:
-                self._reject(job, self._no_path() if self._closed else _retired(job.station))
-            else:
-                self._queue.add(job, first=True)
 
     def _missed(self, flight: Flight, failure: Failure, now: float) -> None:
         station, line = flight.station, self.line
@@ -363,14 +279,12 @@ class Arbiter(Listener):
                 repeats.append(job)
             elif not job.future.done():
                 job.future.set_exception(failure)
-        self._again(repeats, alone=flight.merged)
+        self._lobby.readmit(repeats, alone=flight.merged)
         if len(repeats) < len(flight.jobs) and failure.outcome not in _NOT_THE_STATIONS_FAULT:
             cost = max(now, self._resting_until) - flight.began
             self.record.failed(flight, now, cost)
             if station.set_aside:
-                self.fail_waiting(
-                    _set_aside(station), lambda job: job.station is station and not job.urgent
-                )
+                self._lobby.set_aside(station)
         if line.config.scheme == "tcp" and self.record.deaf and now > line.opened_at + _YOUNG:
             line.reopen("nothing comes back on this connection")
         if line.port and line.port.stalled:
@@ -386,5 +300,5 @@ class Arbiter(Listener):
             self._cache.forget()
             self._cut_off(Failure(Outcome.NO_PATH, f"line {self.line.name} was lost"))
         if self.line.fault:
-            self.fail_waiting(self._no_path())
+            self.fail_waiting(self._lobby.no_path())
         self._advance()

@@ -19,6 +19,7 @@ from gateway.protocols.modbus.model import TABLE_SIZE, Code, Span, Table, explai
 
 READ_LIMIT = {table: 2000 if table.holds_bits else 125 for table in Table}
 WRITE_LIMIT = {Table.COIL: 1968, Table.HOLDING: 123}
+_READ_WRITE_LIMIT = 121  # registers that function 23 can write
 _READ_TABLES = {1: Table.COIL, 2: Table.DISCRETE, 3: Table.HOLDING, 4: Table.INPUT}
 _READ_FUNCTIONS = {table: function for function, table in _READ_TABLES.items()}
 _REQUESTS: dict[int, type[ModbusPDU]] = {
@@ -105,8 +106,8 @@ def decode(request: bytes) -> Operation:
         others = int.from_bytes(request[5:7]) & ~number
         return Operation(write=Span(Table.HOLDING, start, 1), values=[others], keep=number)
     if function == 23:
-        operation = _written(Table.HOLDING, request[5:], 121)
-        return replace(operation, read=_span(Table.HOLDING, start, number, 125))
+        operation, table = _written(Table.HOLDING, request[5:], _READ_WRITE_LIMIT), Table.HOLDING
+        return replace(operation, read=_span(table, start, number, READ_LIMIT[table]))
     table = Table.COIL if function == 15 else Table.HOLDING
     return _written(table, request[1:], WRITE_LIMIT[table])
 
