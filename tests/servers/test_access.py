@@ -3,6 +3,7 @@ import ssl
 import pytest
 
 from gateway.config.load import ConfigError
+from tests.support.audit import audited
 from tests.support.certificates import issue_certificates
 from tests.support.modbus import (
     Bus,
@@ -28,10 +29,6 @@ WRITES = [
     bytes.fromhex("2B 0D 00"),
     bytes.fromhex("41 01"),
 ]
-
-
-def audited(logs, *keys):
-    return [tuple(event[key] for key in keys) for event in logs if event["event"] == "audit"]
 
 
 async def test_a_read_only_server_lets_nothing_but_reads_through(gateway, wire, logs):
