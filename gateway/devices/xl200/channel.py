@@ -67,10 +67,15 @@ class Channel:
         undo = [(span, new, plc.peek(span)) for span, new in (writes if restore else writes[-1:])]
         for span, words in writes:
             plc.poke(span, words)
+        plc.unseen.add(flag)
         try:
-            if not await plc.until(lambda: not any(plc.peek(flag)), ticket.deadline):
-                raise Failure(Outcome.TIMEOUT, "the controller did not take the request in time")
+            while await plc.until(lambda: not any(plc.peek(flag)), ticket.deadline):
+                if flag not in plc.unseen:
+                    return
+                plc.poke(*writes[-1])  # that repeated the last clear, whose reply had been lost
+            raise Failure(Outcome.TIMEOUT, "the controller did not take the request in time")
         finally:
+            plc.unseen.discard(flag)
             if any(plc.peek(flag)) or plc.losses != losses:
                 for span, new, old in reversed(undo):
                     if plc.peek(span) == list(new):

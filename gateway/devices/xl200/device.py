@@ -18,6 +18,7 @@ from gateway.protocols.xl200.coils import XL, Coil
 from gateway.protocols.xl200.regions import Flow
 
 _READ_REGISTERS = 3
+_READS = (1, _READ_REGISTERS)
 #: Coils that tell a state, and are no step of a handshake.
 _STATES = (Coil.CUSTOM, Coil.MOTOR_ENCODER, Coil.FEEDING)
 
@@ -77,6 +78,9 @@ class Xl200Device(Memory):
             log.info(
                 "first request", device=self.name, by=ticket.caller.name, asked=asked, block=block
             )
+        looks = request[0] in _READS and self._controller in (None, ticket.caller.name)
+        if looks and self._plc.unseen and (span := pdu.decode(request).read):
+            self._plc.seen(span)
         if request == self._strobe:
             self._controller = ticket.caller.name
         elif ticket.caller.name == self._controller and request[0] == _READ_REGISTERS:

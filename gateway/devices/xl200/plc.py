@@ -36,6 +36,8 @@ class Plc:
         self.momentary: list[Span] = []
         #: Called when the controller is lost, once those are zero.
         self.on_loss: list[Callable[[], None]] = []
+        #: Flags that we have raised, and that the controller has yet to read.
+        self.unseen: set[Span] = set()
         self.losses = 0
         self.watched = "watchdog" in layout.features
         self._memory, self._patience = memory, watchdog_seconds
@@ -101,6 +103,12 @@ class Plc:
                 Outcome.TIMEOUT, "the controller was lost before it confirmed the request"
             )
         return bool(test())
+
+    def seen(self, span: Span) -> None:
+        """The controller is reading the span."""
+        self.unseen -= {
+            flag for flag in self.unseen if flag.overlaps(span) and any(self.peek(flag))
+        }
 
     def heard(self) -> None:
         """The controller has shown itself. From now on only its strobes keep it online."""

@@ -250,3 +250,18 @@ async def test_permission_to_shear_is_never_given_ahead(former):
     await f.switch(26, False)
     await f.switch(26, True)
     assert (await f.is_on(27), f["shear.permit"]) == (False, False)
+
+
+async def test_a_repeated_clear_does_not_pass_for_the_end_of_the_next_request(former):
+    """The controller repeats its write if the reply was lost, and has not looked in between."""
+    f = await former("diagnostics_message")
+    first = await begin(f, "diagnostics_message", "one", 2)
+    await f.switch(2, False)
+    await first
+    second = asyncio.create_task(f.write("diagnostics_message", "two"))
+    await eventually(lambda: f.device.status()["pending"])
+    await f.switch(2, False)
+    assert await f.words("diagnostics_message", 3) == text("two")
+    assert (await f.is_on(2), second.done()) == (True, False)
+    await f.switch(2, False)
+    await second
