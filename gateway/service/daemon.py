@@ -71,7 +71,7 @@ async def serve(
 
     for number in signal.SIGTERM, signal.SIGINT, signal.SIGHUP:
         loop.add_signal_handler(number, note, number)
-    watchdog = asyncio.create_task(feed_watchdog(lambda: service.alive))
+    watchdog = asyncio.create_task(feed_watchdog(lambda: service.plant.alive))
     try:
         await _apply(service, loaded)
         if checksum.IMPLEMENTATION != "C":

@@ -21,10 +21,6 @@ class Service:
         self.plant = Plant()
         self._plans: dict[Ref, Blueprint] = {}
 
-    @property
-    def alive(self) -> bool:
-        return self.plant.alive
-
     async def apply(self, config: Config) -> set[Ref]:
         """Start, replace and close what differs, and return those parts' names.
 
